@@ -13,7 +13,7 @@ from comma_sdr.io.stream import Block, StreamInfo
 from comma_sdr.machine import keep_heap
 from comma_sdr.sync.fft import fft
 from receiver import Receiver
-from receiver.dsp.frontend.unslotted import UnslottedFrontend, warm_up
+from receiver.frontend import WatchedFrontend, warm_up
 from sim.emulator import Emulator
 from sim.scenario import Scenario
 from sim.score import score_messages
@@ -36,7 +36,7 @@ def cost(name: str, antennas: int, rate_hz: float) -> str:
     profile, size = load_profile(name), (1 << 17) // antennas
     assert isinstance(profile, LoraProfile)
     centre_hz = float(np.mean(profile.channels_hz or [0]))
-    frontend = UnslottedFrontend(profile, StreamInfo(rate_hz, antennas, frequency_hz=centre_hz))
+    frontend = WatchedFrontend(profile, StreamInfo(rate_hz, antennas, frequency_hz=centre_hz))
     frontend.note_decoded()
     values = np.random.default_rng(0).standard_normal((16, size, 2 * antennas), np.float32)
     blocks = (values + np.float32(0.3)).view(np.complex64)

@@ -15,9 +15,9 @@ from comma_sdr.air.lora import FIRST_BLOCK_CHIRPS, LoraFormat
 from comma_sdr.air.lora_packet import encode_lora
 from comma_sdr.air.lora_profile import LoraProfile
 from comma_sdr.console.command import add_set_argument, profile_from
-from receiver.dsp.decoder.beam import LOG_FLOOR
-from receiver.dsp.decoder.coded import decode_coded
-from receiver.dsp.kernels.planar import Floats, Ints
+from receiver.dsp.core.beam import LOG_FLOOR
+from receiver.dsp.core.planar import Floats, Ints
+from receiver.dsp.lora.decoding.coded import decode_coded
 
 BATCH = 20
 

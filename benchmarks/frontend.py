@@ -10,9 +10,9 @@ from threadpoolctl import threadpool_limits
 
 from comma_sdr.air.profiles import load_profile
 from comma_sdr.io.stream import Block
-from comma_sdr.sync.conditioner import Conditioner
-from comma_sdr.sync.tracker import BeaconTracker
-from receiver.dsp.frontend.slotted import Frontend, warm_up
+from comma_sdr.sync.beacon.tracker import BeaconTracker
+from comma_sdr.sync.conditioning.conditioner import Conditioner
+from receiver.dsp.slotted.frontend.frames import Frontend, warm_up
 from sim.emulator import Emulator
 from sim.scenario import Scenario
 

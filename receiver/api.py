@@ -14,10 +14,9 @@ from comma_sdr.air.profiles import AnyProfile, load_profile
 from comma_sdr.errors import InputError
 from comma_sdr.io.stream import MAX_CHANNELS, Block, StreamInfo
 from receiver.dsp.chain import Loop
-from receiver.dsp.frontend.choose import make_frontend
-from receiver.dsp.frontend.unslotted import UnslottedFrontend
 from receiver.dsp.work import Frame, Message, Settings
 from receiver.dsp.work import LoraMessage as LoraMessage
+from receiver.frontend import WatchedFrontend
 
 ProfileLike = AnyProfile | str | os.PathLike[str]
 
@@ -54,7 +53,7 @@ class Receiver:
             offset_hz=_finite("offset_hz", offset_hz),
             frequency_hz=None if frequency_hz is None else _finite("frequency_hz", frequency_hz),
         )
-        self._frontend = make_frontend(self.profile, info)
+        self._frontend = WatchedFrontend(self.profile, info)
         self._loop = Loop(self.profile, settings)
         self._next = self._undecoded = 0
         self._flushed = False
@@ -102,7 +101,7 @@ class Receiver:
         results = [self._loop.decode(frame) for frame in frames]
         messages = [message for result in results for message in result.messages]
         self._undecoded += sum(result.users_found for result in results) - len(messages)
-        if messages and isinstance(self._frontend, UnslottedFrontend):
+        if messages:
             self._frontend.note_decoded()
         return messages
 

@@ -24,7 +24,7 @@ from comma_sdr.air.tree import TreeCode
 from comma_sdr.errors import InputError
 from comma_sdr.machine import keep_heap
 from receiver.dsp import chain
-from receiver.dsp.known import decode_known_channels
+from receiver.dsp.slotted.known import decode_known_channels
 from receiver.dsp.warmup import warm_up
 from receiver.dsp.work import FrameResult, Settings
 from sim.channel.air import MAX_FRAME_VALUES, check_frame_size

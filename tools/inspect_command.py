@@ -74,7 +74,7 @@ def run(args: argparse.Namespace) -> int:
 def _survey(profile: AnyProfile, info: StreamInfo) -> "Survey | PacketSurvey":
     """A stream that cannot work is refused before the signal processing is loaded."""
     if isinstance(profile, LoraProfile):
-        from receiver.dsp.frontend.bands import bands
+        from receiver.dsp.lora.channeliser.bands import bands
 
         bands(profile, info)
         from receiver.survey.packets import PacketSurvey

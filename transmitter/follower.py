@@ -8,7 +8,7 @@ from comma_sdr.air.profile import Profile
 from comma_sdr.air.waveform import beacon_waveform
 from comma_sdr.io.radio.timeline import Timeline
 from comma_sdr.io.stream import Block, StreamInfo
-from comma_sdr.sync.tracker import Beacon, BeaconTracker
+from comma_sdr.sync.beacon.tracker import Beacon, BeaconTracker
 
 MIN_BEACONS = 4  # in a row, before the clock's rate is believed
 

@@ -10,18 +10,18 @@ from comma_bench import lora_kernels, plain
 from comma_sdr.air.packet import encode, tree_code
 from comma_sdr.air.profile import Profile
 from comma_sdr.air.profiles import load_profile, slotted
-from comma_sdr.sync.decimator import Decimator
+from comma_sdr.sync.resampling.decimator import Decimator
 from receiver.dsp import chain
-from receiver.dsp.decoder.beam import search_trees
-from receiver.dsp.detector.amp import Detector, Model
-from receiver.dsp.effort import LADDER
-from receiver.dsp.estimator.fit import Fit, Users
-from receiver.dsp.estimator.pilots import thresholds
-from receiver.dsp.estimator.search import make_grid, score_pilots
-from receiver.dsp.kernels.dechirp import to_samples, to_slots
-from receiver.dsp.kernels.planar import split
-from receiver.dsp.kernels.synthesis import Signals, make_shape, waveforms
-from receiver.dsp.slotted import State
+from receiver.dsp.core.beam import search_trees
+from receiver.dsp.core.planar import split
+from receiver.dsp.slotted.detector.amp import Detector, Model
+from receiver.dsp.slotted.effort import LADDER
+from receiver.dsp.slotted.estimator.fit import Fit, Users
+from receiver.dsp.slotted.estimator.pilots import thresholds
+from receiver.dsp.slotted.estimator.search import make_grid, score_pilots
+from receiver.dsp.slotted.loop import State
+from receiver.dsp.slotted.model.dechirp import to_samples, to_slots
+from receiver.dsp.slotted.model.synthesis import Signals, make_shape, waveforms
 from receiver.dsp.state import load
 from receiver.dsp.work import Frame, Settings
 from sim.channel.frames import draw_frame

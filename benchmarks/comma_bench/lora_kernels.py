@@ -10,14 +10,14 @@ from comma_sdr.air.lora_profile import LoraProfile
 from comma_sdr.io.stream import Block
 from comma_sdr.sync.fft import fft
 from receiver.dsp import chain
-from receiver.dsp.detector.turns import sweep
-from receiver.dsp.estimator.preambles import RUN, find_peaks
-from receiver.dsp.frontend.choose import make_frontend
-from receiver.dsp.kernels.scene import OPEN
-from receiver.dsp.kernels.tables import tables
+from receiver.dsp.lora.acquisition.search import RUN, find_peaks
+from receiver.dsp.lora.detection.updates import sweep
+from receiver.dsp.lora.engine import Round
+from receiver.dsp.lora.state.scene import OPEN
+from receiver.dsp.lora.state.tables import tables
 from receiver.dsp.state import load
-from receiver.dsp.unslotted import Round
 from receiver.dsp.work import Settings
+from receiver.frontend import WatchedFrontend
 from sim.emulator import Emulator
 from sim.scenario import Scenario
 
@@ -32,7 +32,7 @@ def measure(row: Row, cpu_ms: Callable[[Job, int], float]) -> list[dict[str, Any
     profile = LoraProfile.from_dict({"spreading_factor": 7})
     scenario = Scenario(on_air=30, antennas=_ANTENNAS, esn0_db=10, duration_s=0.3, rate_hz=250e3)
     emulator = Emulator(profile, scenario)
-    frame = make_frontend(profile, emulator.info).push(Block(0, emulator.samples()))[0]
+    frame = WatchedFrontend(profile, emulator.info).push(Block(0, emulator.samples()))[0]
     work = chain.start(frame, profile, Settings())
     chain.estimate(work, profile)
     window, t, y = load(work, Round).window, tables(profile, 0, True, True), frame.samples

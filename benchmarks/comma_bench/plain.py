@@ -11,13 +11,13 @@ from comma_sdr.air.pilots import pilot_pool
 from comma_sdr.air.profile import Profile
 from comma_sdr.air.tree import TreeCode
 from comma_sdr.air.waveform import chirp
-from receiver.dsp.decoder.beam import LOG_FLOOR
-from receiver.dsp.detector import amp
-from receiver.dsp.detector.layers import OUTLIER_SIGMAS, PRIOR_ANTENNAS
-from receiver.dsp.estimator.search import Grid
-from receiver.dsp.kernels.atoms import HALO
-from receiver.dsp.kernels.planar import Complexes, Floats, Ints, Reals, energy
-from receiver.dsp.kernels.pulse import HALF_SPAN_CHIPS, receive_pulse
+from receiver.dsp.core.beam import LOG_FLOOR
+from receiver.dsp.core.planar import Complexes, Floats, Ints, Reals, energy
+from receiver.dsp.core.pulse import HALF_SPAN_CHIPS, receive_pulse
+from receiver.dsp.slotted.detector import amp
+from receiver.dsp.slotted.detector.layers import OUTLIER_SIGMAS, PRIOR_ANTENNAS
+from receiver.dsp.slotted.estimator.search import Grid
+from receiver.dsp.slotted.model.atoms import HALO
 
 
 def decimate(samples: Complexes, taps: Floats, factor: int) -> Complexes:

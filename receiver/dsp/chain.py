@@ -17,13 +17,13 @@ from numpy.typing import NDArray
 
 from comma_sdr.air.profile import Profile
 from comma_sdr.air.profiles import AnyProfile
-from receiver.dsp import slotted
-from receiver.dsp.detector.amp import Model
-from receiver.dsp.kernels.planar import Complexes
+from receiver.dsp.core.planar import Complexes
+from receiver.dsp.slotted import loop as slotted
+from receiver.dsp.slotted.detector.amp import Model
 from receiver.dsp.work import Frame, FrameResult, Settings, Work
 
 _DEFAULTS = Settings()
-_UNSLOTTED = "receiver.dsp.unslotted"
+_UNSLOTTED = "receiver.dsp.lora.engine"
 
 
 def _steps(profile: AnyProfile) -> ModuleType:

@@ -6,7 +6,7 @@ from comma_sdr.air import coded
 from comma_sdr.air.lora_profile import LoraProfile
 from comma_sdr.air.profiles import AnyProfile
 from receiver.dsp import chain
-from receiver.dsp.slotted_warmup import warm_up_slotted
+from receiver.dsp.slotted.warmup import warm_up_slotted
 from receiver.dsp.work import Frame, Span
 
 
@@ -22,7 +22,7 @@ def warm_up(step: str, profile: AnyProfile | None = None) -> None:
 
 
 def _warm_up_beam(profile: LoraProfile) -> None:
-    from receiver.dsp.decoder.coded import decode_coded
+    from receiver.dsp.lora.decoding.coded import decode_coded
 
     settings = coded.radio_format(profile, 7)
     chirps = settings.data_chirps(coded.radio_length(4, settings))

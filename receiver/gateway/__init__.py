@@ -1,1 +1,1 @@
-"""What a gateway does with its results: outputs, live views and the settings file."""
+"""The gateway's flags and settings file, and what joins a run to its outputs and views."""

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 
 from comma_sdr.console.words import counted
 from receiver.dsp.work import FrameResult
-from receiver.gateway.console import Console
-from receiver.gateway.monitor import Monitor
-from receiver.gateway.records import Batch
+from receiver.monitor.console import Console
+from receiver.monitor.monitor import Monitor
+from receiver.outputs.records import Batch
 from receiver.status import Status
 
 if TYPE_CHECKING:
-    from receiver.gateway.web import WebServer
+    from receiver.monitor.web import WebServer
     from receiver.supervisor.ledger import Summary
 
 log = logging.getLogger(__name__)

@@ -15,10 +15,10 @@ from comma_sdr.errors import InputError, RunError
 from comma_sdr.wire.security import add_security_arguments, security_from
 
 if TYPE_CHECKING:
-    from receiver.gateway.fields import Field
     from receiver.gateway.gateway import Gateway
-    from receiver.gateway.monitor import Monitor
-    from receiver.gateway.records import Output
+    from receiver.monitor.monitor import Monitor
+    from receiver.outputs.fields import Field
+    from receiver.outputs.records import Output
 
 log = logging.getLogger(__name__)
 
@@ -112,17 +112,17 @@ def _add_mqtt_arguments(parser: argparse.ArgumentParser) -> None:
 @contextlib.contextmanager
 def open_gateway(args: argparse.Namespace, profile: AnyProfile) -> Iterator["Gateway"]:
     """The gateway that the flags describe. Leaving raises `RunError` if an output lost messages."""
-    from receiver.gateway.console import Console
     from receiver.gateway.gateway import Gateway
-    from receiver.gateway.monitor import Monitor
-    from receiver.gateway.printer import Printer
+    from receiver.monitor.console import Console
+    from receiver.monitor.monitor import Monitor
+    from receiver.outputs.printer import Printer
 
     outputs: list[Output] = []
     monitor = Monitor(profile, outputs, fields=_fields(args, profile))
     with contextlib.ExitStack() as stack:
         web = console = None
         if args.web is not None:
-            from receiver.gateway.web import WebServer
+            from receiver.monitor.web import WebServer
 
             web = stack.enter_context(
                 contextlib.closing(WebServer(monitor, args.web, args.web_name))
@@ -148,9 +148,9 @@ def open_gateway(args: argparse.Namespace, profile: AnyProfile) -> Iterator["Gat
 
 
 def _fields(args: argparse.Namespace, profile: AnyProfile) -> list["Field"]:
-    from receiver.gateway.fields import parse_fields
-    from receiver.gateway.headers import HEADER_KEYS
-    from receiver.gateway.records import CSV_COLUMNS, LORA_COLUMNS
+    from comma_sdr.networks.headers import HEADER_KEYS
+    from receiver.outputs.fields import parse_fields
+    from receiver.outputs.records import CSV_COLUMNS, LORA_COLUMNS
 
     size = MAX_PAYLOAD_BYTES if isinstance(profile, LoraProfile) else profile.payload_bits // 8
     return parse_fields(args.field, size, {*CSV_COLUMNS, *LORA_COLUMNS, *HEADER_KEYS})
@@ -176,28 +176,28 @@ def _rssi_offset_db(args: argparse.Namespace, profile: AnyProfile) -> float:
 
 def _open_outputs(args: argparse.Namespace, monitor: "Monitor") -> Iterator["Output"]:
     """The files come last, so that a bad flag leaves no empty one behind."""
-    from receiver.gateway.files import CsvFile, JsonLinesFile
-    from receiver.gateway.pcap import PcapFile
-    from receiver.gateway.records import LORA_COLUMNS
+    from receiver.outputs.files import CsvFile, JsonLinesFile
+    from receiver.outputs.pcap import PcapFile
+    from receiver.outputs.records import LORA_COLUMNS
 
     fields = [field.name for field in monitor.fields]
     rssi_offset_db = _rssi_offset_db(args, monitor.profile)
     if args.mqtt is not None:
-        from receiver.gateway.broker import Broker
-        from receiver.gateway.mqtt import MqttOutput
-        from receiver.gateway.topics import Topic
+        from receiver.outputs.broker import Broker
+        from receiver.outputs.mqtt import MqttOutput
+        from receiver.outputs.topics import Topic
 
         if not 1 <= args.mqtt_queue <= MAX_MQTT_QUEUE:
             raise InputError(f"--mqtt-queue must be 1 to {MAX_MQTT_QUEUE}, not {args.mqtt_queue}")
         broker, topic = Broker.from_args(args), Topic(args.mqtt_topic, fields, monitor.unslotted)
         yield MqttOutput(broker, topic, args.mqtt_queue, args.mqtt_batch)
     if args.publish is not None:
-        from receiver.gateway.publisher import Publisher
+        from receiver.outputs.publisher import Publisher
 
         yield Publisher(args.publish, security_from(args))
     if args.semtech_udp is not None:
-        from receiver.gateway.forwarder import Forwarder
-        from receiver.gateway.semtech import gateway_eui, server_address
+        from receiver.lorawan.forwarder import Forwarder
+        from receiver.lorawan.semtech import gateway_eui, server_address
 
         server, eui = server_address(args.semtech_udp), gateway_eui(args.gateway_eui)
         yield Forwarder(server, eui, rssi_offset_db, lambda: monitor.users_found)

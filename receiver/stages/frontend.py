@@ -11,10 +11,9 @@ from comma_sdr.wire import codec
 from comma_sdr.wire.codec import Packet, WireError
 from comma_sdr.wire.endpoints import listening, new_socket
 from receiver.dsp import chain, warmup
-from receiver.dsp.frontend.choose import make_frontend, warm_up
-from receiver.dsp.frontend.sizes import frame_s
-from receiver.dsp.frontend.unslotted import UnslottedFrontend
+from receiver.dsp.sizes import frame_s
 from receiver.dsp.work import Frame
+from receiver.frontend import WatchedFrontend, warm_up
 from receiver.stages import items
 from receiver.stages.compiling import on_compile
 from receiver.stages.crash import describe
@@ -51,7 +50,7 @@ class _FrontendStage:
         self._hub, self._socket, self._profile = hub, socket, profile
         self._info = info = items.read_info(stream)
         self._settings = items.read_settings(stream)
-        self._frontend = make_frontend(profile, info, stream.optional("checkpoint", dict))
+        self._frontend = WatchedFrontend(profile, info, stream.optional("checkpoint", dict))
         self._position = stream.get("start", int)
         self._capture: bytes | None = None
         self._frames: deque[Frame] = deque()
@@ -87,7 +86,7 @@ class _FrontendStage:
         for packet in self._hub.packets(ready):
             if packet.kind == "credit":
                 self._allowed = packet.get("frames", int)
-            elif packet.kind == "decoded" and isinstance(self._frontend, UnslottedFrontend):
+            elif packet.kind == "decoded":
                 self._frontend.note_decoded()
             elif packet.kind == "diagnose":
                 self._in_vain = True

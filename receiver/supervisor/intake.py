@@ -10,8 +10,8 @@ from comma_sdr.console.words import counted
 from comma_sdr.errors import RunError
 from comma_sdr.io.stream import StreamInfo
 from comma_sdr.wire.codec import Packet, WireError
-from receiver.dsp.frontend.bands import bands
-from receiver.dsp.frontend.sizes import frame_bytes, frame_s
+from receiver.dsp.lora.channeliser.bands import bands
+from receiver.dsp.sizes import frame_bytes, frame_s
 from receiver.dsp.work import Settings
 from receiver.stages import items
 

@@ -7,10 +7,10 @@ from typing import Any
 from comma_sdr.air.lora_profile import LoraProfile
 from comma_sdr.io.stream import Block, StreamInfo
 from receiver.dsp.chain import Loop
-from receiver.dsp.frontend.bands import bands
-from receiver.dsp.frontend.levels import Levels
-from receiver.dsp.frontend.unslotted import UnslottedFrontend
+from receiver.dsp.core.levels import Levels
+from receiver.dsp.lora.channeliser.bands import bands
 from receiver.dsp.work import LoraMessage, Sighting
+from receiver.frontend import WatchedFrontend
 from receiver.survey.report import SPECTRUM_POINTS, antenna_warnings, stream_report
 
 _FAULTS = ("gaps", "samples_lost", "samples_not_finite", "impulses", "gain_steps")
@@ -24,7 +24,7 @@ class PacketSurvey:
         self.levels = Levels(info.channels, SPECTRUM_POINTS)
         self.bands = {band.channel: band for band in bands(profile, info)}
         self.packets: list[dict[str, Any]] = []
-        self._frontend = UnslottedFrontend(profile, info)
+        self._frontend = WatchedFrontend(profile, info)
         self._loop = Loop(profile)
 
     def add(self, block: Block | None) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from comma_sdr.io.stream import StreamInfo
-from receiver.dsp.frontend.levels import Levels
+from receiver.dsp.core.levels import Levels
 
 REPORT_VERSION = 1
 SPECTRUM_POINTS = 1024

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from comma_sdr.air.profile import Profile
 from comma_sdr.air.waveform import chirp
 from comma_sdr.io.stream import Block, StreamInfo
-from comma_sdr.sync.beacon import Beacon, decibels
+from comma_sdr.sync.beacon.sighting import Beacon, decibels
+from comma_sdr.sync.beacon.tracker import BeaconTracker
 from comma_sdr.sync.cleaning import mean_power, power
 from comma_sdr.sync.fft import fft
-from comma_sdr.sync.tracker import BeaconTracker
-from receiver.dsp.frontend.diagnosis import Diagnosis
-from receiver.dsp.frontend.findings import beacon_findings
-from receiver.dsp.frontend.levels import Levels
+from receiver.diagnose.beacon import Diagnosis
+from receiver.dsp.core.levels import Levels
+from receiver.dsp.slotted.frontend.findings import beacon_findings
 from receiver.survey.report import SPECTRUM_POINTS, antenna_warnings, stream_report
 
 # An antenna that hears the beacon this much worse than the median one is faded or unplugged.

@@ -10,8 +10,8 @@ from comma_sdr.air.profile import Profile
 from comma_sdr.air.profiles import slotted
 from comma_sdr.air.waveform import chirp
 from comma_sdr.io.stream import Block
-from receiver.dsp.frontend.slotted import Frontend
-from receiver.dsp.kernels.pulse import HALF_SPAN_CHIPS, receive_pulse
+from receiver.dsp.core.pulse import HALF_SPAN_CHIPS, receive_pulse
+from receiver.dsp.slotted.frontend.frames import Frontend
 from receiver.dsp.work import Frame
 from sim.channel.fading import complex_normal
 from sim.channel.traffic import draw_traffic, offset_ranges

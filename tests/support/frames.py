@@ -7,7 +7,7 @@ from scipy.signal import upfirdn
 
 from comma_sdr.air.packet import encode, format_payload
 from comma_sdr.air.waveform import packet_waveform
-from receiver.dsp.kernels.pulse import receive_pulse
+from receiver.dsp.core.pulse import receive_pulse
 from receiver.dsp.work import Frame
 
 OVERSAMPLING = 4

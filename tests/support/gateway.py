@@ -12,7 +12,7 @@ from comma_sdr.console.command import Parser
 from comma_sdr.io.stream import StreamInfo
 from receiver.dsp.work import FrameResult, LoraMessage, Message, Sighting
 from receiver.gateway.observer import add_gateway_arguments, open_gateway
-from receiver.gateway.records import Batch
+from receiver.outputs.records import Batch
 from receiver.status import Status
 
 PROFILE, LORA = load_profile("sf7"), load_profile("lora")

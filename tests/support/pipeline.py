@@ -17,7 +17,7 @@ import receiver
 from comma_sdr.air.profiles import load_profile
 from comma_sdr.io.files.recorder import Recorder
 from receiver.dsp.chain import decode_frame
-from receiver.dsp.frontend.slotted import Frontend
+from receiver.dsp.slotted.frontend.frames import Frontend
 from receiver.options import STAGES
 from sim.emulator import Emulator
 from sim.scenario import Scenario

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from comma_sdr.sync.interpolator import Interpolator, lowpass
+from comma_sdr.sync.resampling.interpolator import Interpolator, lowpass
 
 _HALF_SPAN = 16  # samples at the lower of the two rates; flat to 90% of its band
 

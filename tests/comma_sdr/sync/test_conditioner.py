@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from comma_sdr.air.profiles import load_profile
 from comma_sdr.io.stream import Block, StreamInfo
-from comma_sdr.sync.conditioner import Conditioner
+from comma_sdr.sync.conditioning.conditioner import Conditioner
 from sim.emulator import Emulator
 from sim.scenario import Scenario
 from tests.support.recordings import fuzzing

@@ -4,9 +4,9 @@ import pytest
 from comma_sdr.air.profiles import load_profile
 from comma_sdr.errors import InputError
 from comma_sdr.io.stream import Block, StreamInfo
-from comma_sdr.sync.baseband import Baseband
-from comma_sdr.sync.interpolator import Interpolator
-from receiver.dsp.kernels.pulse import HALF_SPAN_CHIPS, receive_pulse
+from comma_sdr.sync.resampling.baseband import Baseband
+from comma_sdr.sync.resampling.interpolator import Interpolator
+from receiver.dsp.core.pulse import HALF_SPAN_CHIPS, receive_pulse
 from tests.support.streams import blocks, gaussian
 
 SF7 = load_profile()

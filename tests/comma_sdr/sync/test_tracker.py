@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from comma_sdr.air.profiles import load_profile
 from comma_sdr.io.stream import Block, StreamInfo
-from comma_sdr.sync.tracker import MAX_COAST_FRAMES, BeaconTracker
+from comma_sdr.sync.beacon.tracker import MAX_COAST_FRAMES, BeaconTracker
 from tests.support.recordings import fuzzing
 from tests.support.streams import Scene, blocks, gaussian, lora_packet, run
 

@@ -14,7 +14,7 @@ from comma_sdr.io.radio.settings import RadioSettings
 from comma_sdr.io.radio.sink import RadioSink
 from comma_sdr.io.radio.source import RadioSource
 from comma_sdr.io.stream import Block, StreamInfo
-from comma_sdr.sync.tracker import BeaconTracker
+from comma_sdr.sync.beacon.tracker import BeaconTracker
 from tests.support.radio import FREQUENCY_HZ, playing, receive, take, virtual
 from tests.support.recordings import joined
 from tests.support.sending import PAYLOADS, PROFILE, RATE_HZ, overhear, run_device, sending

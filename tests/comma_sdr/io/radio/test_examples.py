@@ -10,7 +10,7 @@ from comma_sdr.io.opening import open_source
 from comma_sdr.io.radio.beacon import beacon_duty_percent
 from comma_sdr.io.radio.source import RadioSource
 from comma_sdr.io.sources import spec_from
-from comma_sdr.sync.tracker import BeaconTracker
+from comma_sdr.sync.beacon.tracker import BeaconTracker
 from tests.support.commands import parse
 from tests.support.heimdall import heimdall
 from tests.support.paths import ROOT

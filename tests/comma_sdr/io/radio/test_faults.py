@@ -14,7 +14,7 @@ from comma_sdr.io.radio.settings import RadioSettings
 from comma_sdr.io.radio.source import RadioSource
 from comma_sdr.io.radio.streams import ReceiveStream
 from receiver.dsp.chain import decode_frame
-from receiver.dsp.frontend.slotted import Frontend
+from receiver.dsp.slotted.frontend.frames import Frontend
 from sim.emulator import Emulator
 from sim.scenario import Scenario
 from tests.support.radio import playing, ramp, ramp_indices, receive, take, virtual

@@ -19,7 +19,7 @@ from comma_sdr.io.radio.source import RadioSource
 from comma_sdr.io.radio.streams import TransmitStream
 from comma_sdr.io.radio.tuning import Tuning
 from comma_sdr.io.stream import Block, StreamInfo
-from comma_sdr.sync.tracker import BeaconTracker
+from comma_sdr.sync.beacon.tracker import BeaconTracker
 from tests.support.processes import PATIENCE_S, wait_for
 from tests.support.radio import FREQUENCY_HZ, command, take, virtual
 from tests.support.recordings import joined

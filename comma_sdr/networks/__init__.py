@@ -1,0 +1,1 @@
+"""LoRaWAN and mesh frames."""

@@ -1,0 +1,1 @@
+"""Taking impulses and gain steps out of a stream."""

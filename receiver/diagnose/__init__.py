@@ -1,0 +1,1 @@
+"""Why nothing decodes, and what the antennas hear."""

@@ -1,1 +1,0 @@
-"""From posteriors to checked payloads, and their cancellation."""

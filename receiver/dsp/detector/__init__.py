@@ -1,1 +1,0 @@
-"""A posterior over each packet's symbols."""

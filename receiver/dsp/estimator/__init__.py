@@ -1,1 +1,0 @@
-"""Finding packets, and each one's channel, delay and frequency offset."""

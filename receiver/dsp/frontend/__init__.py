@@ -1,1 +1,0 @@
-"""From blocks of samples at any rate to frames."""

@@ -1,1 +1,0 @@
-"""What the four stages compute with: vectors, chirps and filters."""

@@ -1,0 +1,1 @@
+"""The engine for LoRa packets, which start at any time. `engine` orders its steps."""

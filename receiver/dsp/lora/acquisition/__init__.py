@@ -1,0 +1,1 @@
+"""Finding preambles, and each packet's start, carrier and header."""

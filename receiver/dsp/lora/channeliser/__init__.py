@@ -1,0 +1,1 @@
+"""From a stream to frames of each channel, at two samples a chip."""

@@ -1,0 +1,1 @@
+"""LoRa's code and the tree code, from posteriors to payloads."""

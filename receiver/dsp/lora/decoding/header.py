@@ -1,0 +1,136 @@
+"""How long a packet is, and in which code: from its sync word, its header and its chirps."""
+
+import numpy as np
+
+from comma_sdr.air.lora import FIRST_BLOCK_CHIRPS, HEADER_CHECK_MASKS, HEADER_NIBBLES
+from comma_sdr.jit import inline
+from receiver.dsp.core.linking import (
+    entry,
+    inner,
+    leaf,
+)
+from receiver.dsp.lora.decoding.blocks import LIST, POSTERIOR, list_codewords, nibbles_of
+from receiver.dsp.lora.state.scene import HEADLESS, OPEN, Packet, Scene
+from receiver.dsp.lora.state.tables import Tables
+
+_SURE = 0.8  # a header's posterior, among those that are valid
+_HOPELESS = 4.0  # wrong chirps that are expected among the eight
+_VALID_SHARE = 1 / 64  # of random first blocks
+_LOW_RATE_CHIRPS = (4, 16)  # that are needed to tell the mode, and that are enough
+_SILENT_SLOTS = 24
+_USUAL_NATS, _VETO_NATS = 2.0, 4.0
+
+
+@inline
+def first_bits(p: Packet) -> int:
+    """In each chirp of the first block. An SX126x, which adds two upchirps, uses them all."""
+    return p.sf - 2 if p.data == p.upchirps + 5 else p.sf
+
+
+@inline
+def header_size(t: Tables, p: Packet) -> int:
+    """In nibbles."""
+    return HEADER_NIBBLES if t.rules.explicit_header and not p.comma else 0
+
+
+@leaf
+def later_blocks(t: Tables, p: Packet, low_rate: bool) -> int:
+    """How many follow the first."""
+    nibbles, bits = header_size(t, p) + 2 * p.length + 4 * p.crc, p.sf - 2 * low_rate
+    return (max(0, nibbles - first_bits(p)) + bits - 1) // bits
+
+
+@leaf
+def header_for(word: int) -> int:
+    """The header's nibbles, the first lowest, for its 12 bits of length, rate and CRC."""
+    check = 0
+    for mask in HEADER_CHECK_MASKS:
+        ones = word & mask
+        for shift in (8, 4, 2, 1):
+            ones ^= ones >> shift
+        check = check << 1 | ones & 1
+    return word >> 8 | word & 0xF0 | (word & 15) << 8 | check >> 4 << 12 | (check & 15) << 16
+
+
+@leaf
+def sync_word(scene: Scene, p: Packet) -> int:
+    """As the sync chirps read now. Below SF 7 they hold only its low bits."""
+    high, low = scene.slots[p.slot0 + p.upchirps], scene.slots[p.slot0 + p.upchirps + 1]
+    return (high.chirp // 8 & 15) << 4 | low.chirp // 8 & 15
+
+
+@leaf
+def _open(t: Tables, p: Packet, length: int, parity: int, crc: bool, low_rate: bool) -> None:
+    p.length, p.parity, p.crc, p.low_rate, p.state = length, parity, crc, low_rate, OPEN
+    p.count = p.data + FIRST_BLOCK_CHIRPS + later_blocks(t, p, low_rate) * (4 + parity)
+
+
+@inner
+def read_ordinary(scene: Scene, t: Tables, p: Packet) -> bool:
+    """Open it as an ordinary packet. False, with nothing changed, if no header is sure."""
+    rules = t.rules
+    word = rules.length << 4 | rules.parity << 1 | rules.crc
+    errors = 0.0
+    for i in range(p.data, p.data + FIRST_BLOCK_CHIRPS):
+        errors += 1 - scene.slots[p.slot0 + i].weight
+    if errors > _HOPELESS:
+        return False
+    if rules.explicit_header:
+        chirps, odds = np.zeros((LIST, 8), np.int64), np.empty(LIST)
+        sf, bits = p.sf, first_bits(p)
+        list_codewords(scene.costs[p.cost0 :], sf, bits, 4, chirps, odds)
+        word, best, valid, unlisted = 0, 0.0, 0.0, 1.0
+        for n in range(LIST):
+            nibbles, unlisted = nibbles_of(chirps[n], sf, bits), unlisted - odds[n]
+            read = (nibbles & 15) << 8 | nibbles & 0xF0 | nibbles >> 8 & 15
+            wrong = (nibbles ^ header_for(read)) & ((1 << 4 * min(bits, HEADER_NIBBLES)) - 1)
+            if not wrong and read >> 4 and 1 <= read >> 1 & 7 <= 4:
+                word, valid = word or read, valid + odds[n]
+                best += odds[n] * (read == word)
+        if not best > max(_SURE * (valid + _VALID_SHARE * unlisted), _VALID_SHARE):
+            return False
+    p.comma = False
+    _open(t, p, word >> 4, word >> 1 & 7, word & 1 > 0, rules.low_rate[p.sf] > 0)
+    return True
+
+
+@inner
+def read_header(scene: Scene, t: Tables, p: Packet) -> None:
+    """Open a packet whose first block is detected, if its length can be told."""
+    rules, p.sync = t.rules, sync_word(scene, p)
+    p.comma = p.sync == rules.comma_sync and rules.comma_length[p.sf] > 0
+    if p.comma:
+        _open(t, p, rules.comma_length[p.sf], 1, False, rules.comma_low_rate[p.sf] > 0)
+    else:
+        read_ordinary(scene, t, p)
+
+
+@leaf
+def _tell_low_rate(scene: Scene, t: Tables, p: Packet) -> None:
+    """In low-data-rate mode every chirp is a multiple of 4."""
+    q, shortest = 1 << p.sf, later_blocks(t, p, False) * (4 + p.parity)
+    count = min(p.seen - p.data - FIRST_BLOCK_CHIRPS, shortest, _LOW_RATE_CHIRPS[1])
+    nats = _USUAL_NATS if t.rules.low_rate[p.sf] else -_USUAL_NATS
+    for i in range(FIRST_BLOCK_CHIRPS, FIRST_BLOCK_CHIRPS + count):
+        share = 0.0
+        for chirp in range(0, q, 4):
+            share += POSTERIOR[scene.costs[p.cost0 + i * q + chirp]]
+        nats += max(np.log(4 * share), -_VETO_NATS)
+    if count >= _LOW_RATE_CHIRPS[0] and (nats > 0) != p.low_rate:
+        _open(t, p, p.length, p.parity, p.crc, nats > 0)
+
+
+@entry
+def review_lengths(scene: Scene, t: Tables) -> None:
+    """After some turns: correct each open packet's mode, and close one that has fallen silent."""
+    for k in range(len(scene.packets)):
+        p = scene.packets[k]
+        if p.state != OPEN:
+            continue
+        if not (p.comma or t.rules.low_rate_is_given):
+            _tell_low_rate(scene, t, p)
+        silent = 0
+        for i in range(max(p.data, p.seen - _SILENT_SLOTS), p.seen):
+            silent += scene.slots[p.slot0 + i].evidence < -1
+        if p.seen < p.count and silent == _SILENT_SLOTS:
+            p.state, p.count = HEADLESS, p.seen

@@ -1,0 +1,1 @@
+"""Soft interference cancellation: a posterior over each chirp."""

@@ -1,0 +1,287 @@
+"""One slot of one packet against the residual: its waveform, its correlations and its bins.
+
+A real chip's frequency is the ideal f(t) through one pole τ. Its phase, in cycles, is then
+
+    φ(t − τ) + τ·Σ_steps Δf·exp(−(t − t_step)/τ)
+
+so it is the ideal chirp, τ late, except just after each step. A slot's grid is that late one.
+"""
+
+import numpy as np
+
+from comma_sdr.jit import inline
+from receiver.dsp.core.butterflies import forward
+from receiver.dsp.core.linking import (
+    leaf,
+)
+from receiver.dsp.core.pulse import HALF_SPAN_CHIPS
+from receiver.dsp.core.simd import (
+    LANES,
+    at_least,
+    cis,
+    counting,
+    exp,
+    lane_sum,
+    load,
+    maximum,
+    splat,
+    store,
+    times,
+    times_conj,
+)
+from receiver.dsp.lora.state.scene import (
+    TILE,
+    Packet,
+    Scene,
+    Slot,
+    carrier,
+    downchirps,
+    fits,
+    slot_chips,
+    slot_start,
+)
+from receiver.dsp.lora.state.tables import ROW, TAP_PHASES, Tables
+
+CHIP_POLE = 0.8  # chips, as measured on recordings of four devices
+BINS = (
+    2 * ROW
+)  # where `spectrum` leaves its real parts in `Tables.bins`; the others follow a row on
+_SETTLED_POLES = 10
+_NEGLIGIBLE = 0.02  # a chirp with this posterior is not worth subtracting
+_SPARED_TAPS = 3  # at each end of the receive filter: they are worth 0.02 dB
+_FILTER_GAIN = 0.975  # what the receive filter leaves of a chirp's amplitude
+
+
+@inline
+def is_down(p: Packet, i: int) -> bool:
+    """Whether the slot holds a downchirp."""
+    return 0 <= i - downchirps(p) <= 2
+
+
+@inline
+def frequency_step(p: Packet, i: int, chirp: int, before: int) -> float:
+    """How far a chip's frequency has to go as the slot starts, after the chirp `before`."""
+    q = 1 << p.sf
+    if i == 0:
+        return 0.0
+    now = 0.5 if is_down(p, i) else chirp / q - 0.5
+    if is_down(p, i - 1):
+        return now - 0.5 + slot_chips(p, i - 1) / q
+    return now - (before / q - 0.5) - np.exp(-before / max(p.pole, 1e-3))
+
+
+@inline
+def span(p: Packet, s: Slot) -> tuple[int, int]:
+    """The first chip of the residual that a slot touches, and how many: whole vectors."""
+    first = int(np.floor(p.origin + s.begin))
+    return first, (int(p.origin + s.end) - first) // LANES * LANES + LANES
+
+
+@leaf
+def synthesise(t: Tables, p: Packet, s: Slot, i: int, chirp: int, weight: float, add: bool) -> None:
+    """Put a chirp on the slot's time and carrier into `t.wave`, or add it to what is there."""
+    q, pole, step, stretch = 1 << p.sf, np.float64(p.pole), s.step, 1 / s.stretch
+    first, count = span(p, s)
+    sign, wrap = (-1.0, 2 * q) if is_down(p, i) else (1.0, q - chirp if chirp else 2 * q)
+    at_zero, sweep = -sign * ((chirp - q // 2) ** 2 & (2 * q - 1)) / (2 * q), sign / (2 * q)
+    lane, wave, settled = counting(0.0), t.wave, _SETTLED_POLES * pole + 1
+    for half in range(2):
+        time = first + half / 2 - p.origin
+        phase, slope = carrier(p, s, i, time)
+        begin, end, since = np.ceil(s.begin - time), np.ceil(s.end - time), time - s.start
+        for n in range(0, count, LANES):
+            u0, size = (since + n) * stretch, splat(weight)
+            w = lane + (u0 + chirp - q / 2 - pole - q * (u0 >= wrap))
+            cycles = lane * slope + (phase + at_zero + n * slope)
+            if n <= begin or u0 < settled:
+                size *= at_least(lane, begin - n)
+                if pole:
+                    cycles += exp(maximum(lane + u0, 0.0) * (-1 / pole)) * (pole * step)
+            if n + LANES > end:
+                size -= at_least(lane, end - n) * weight
+            if -LANES < u0 - wrap < settled:
+                after = lane + (u0 - wrap)
+                w -= at_least(after, 0.0) * (q * (u0 < wrap))
+                if pole:
+                    cycles -= exp(maximum(after, 0.0) * (-1 / pole)) * at_least(after, 0.0) * pole
+            frequency = w * (2 * sweep)
+            re, im = cis(w * w * sweep + cycles)
+            re, im, at = re * size, im * size, 2 * half * ROW + n
+            if add:
+                re, im = re + load(wave, at), im + load(wave, at + ROW)
+            store(wave, at, re)
+            store(wave, at + ROW, im)
+            store(wave, (4 + half) * ROW + n, frequency)
+
+
+@leaf
+def mix(scene: Scene, t: Tables, p: Packet, i: int, sign: float) -> None:
+    """Add the slot's posterior mean to the residual, or with a `sign` of −1 subtract it."""
+    s, residual = scene.slots[p.slot0 + i], scene.residual
+    first, count = span(p, s)
+    chips = residual.shape[2]
+    wanted = t.rules.cancel and (t.rules.soft or s.known) and s.weight > _NEGLIGIBLE
+    if not wanted or first < 0 or first + count > chips:
+        return
+    synthesise(t, p, s, i, s.chirp, sign * s.weight, False)
+    if s.other_weight > _NEGLIGIBLE:
+        synthesise(t, p, s, i, s.other, sign * s.other_weight, True)
+    for m in range(len(residual)):
+        gain = scene.gains[p.slot0 + i, m]
+        gain_re, gain_im = splat(gain.real), splat(gain.imag)
+        for half in range(2):
+            at, own = (4 * m + 2 * half) * chips + first, 2 * half * ROW
+            for n in range(0, count, LANES):
+                re, im = load(t.wave, own + n), load(t.wave, own + ROW + n)
+                store(residual, at + n, load(residual, at + n) + re * gain_re - im * gain_im)
+                to = at + chips + n
+                store(residual, to, load(residual, to) + re * gain_im + im * gain_re)
+
+
+@inline
+def _weight(scene: Scene, m: int, low: int, high: int) -> float:
+    """Of a piece, which lies in two tiles at most but for a few chips. Powers add."""
+    a = scene.weights[m, (low + LANES // 2) // TILE]
+    b = scene.weights[m, (high - LANES // 2 - 1) // TILE]
+    return 2 * a * b / (a + b) if a and b else a + b
+
+
+@leaf
+def correlate(scene: Scene, t: Tables, p: Packet, i: int) -> None:
+    """The residual against the slot's likeliest chirp x, each sample by its weight w.
+
+    `t.seen[i, m]` becomes Σ w·r_m·conj(x) / Σ w, which is the slot's view of h_m. `t.tilts` gets
+    the same with each sample times its frequency, and `t.heeds` Σ w.
+    """
+    s, residual, wave = scene.slots[p.slot0 + i], scene.residual, t.wave
+    first, count = span(p, s)
+    chips = residual.shape[2]
+    if first < 0 or first + count > chips:
+        for m in range(len(residual)):
+            t.seen[i, m] = t.tilts[i, m] = t.heeds[i, m] = 0
+        return
+    synthesise(t, p, s, i, s.chirp, 1.0, False)
+    pieces = max(1, count // TILE)
+    samples = np.float32(2 * (s.end - s.begin) / pieces)
+    for m in range(len(residual)):
+        plain, tilted, total = 0j, 0j, np.float32(0)
+        for piece in range(pieces):
+            low, high = piece * TILE, count if piece == pieces - 1 else (piece + 1) * TILE
+            a = b = c = d = splat(0.0)
+            for half in range(2):
+                at, own = (4 * m + 2 * half) * chips + first, 2 * half * ROW
+                for n in range(low, high, LANES):
+                    re, im = times_conj(
+                        load(residual, at + n), load(residual, at + chips + n),
+                        load(wave, own + n), load(wave, own + ROW + n),
+                    )  # fmt: skip
+                    frequency = load(wave, (4 + half) * ROW + n)
+                    a, b, c, d = a + re, b + im, c + re * frequency, d + im * frequency
+            weight = np.float32(_weight(scene, m, first + low, first + high))
+            plain += complex(lane_sum(a) * weight, lane_sum(b) * weight)
+            tilted += complex(lane_sum(c) * weight, lane_sum(d) * weight)
+            total += weight * samples
+        scale = np.float32(1) / total if total else total
+        t.seen[i, m], t.tilts[i, m], t.heeds[i, m] = plain * scale, tilted * scale, total
+
+
+@leaf
+def project(scene: Scene, t: Tables, p: Packet, i: int) -> tuple[complex, complex, float]:
+    """A slot's correlations along its gains: the plain one, so near 1, and the tilted one.
+
+    The third value is Σ w·|h|², the Es/N0 that white noise would leave.
+    """
+    plain, tilted, energy = 0j, 0j, 0.0
+    for m in range(len(scene.residual)):
+        gain = scene.gains[p.slot0 + i, m]
+        along = gain.conjugate() * t.heeds[i, m]
+        plain, tilted = plain + t.seen[i, m] * along, tilted + t.tilts[i, m] * along
+        energy += (gain * along).real
+    scale = 1 / energy if energy else 0.0
+    return plain * scale, tilted * scale, energy
+
+
+@inline
+def _beamform(scene: Scene, t: Tables, row: int, first: int, count: int) -> float:
+    """Σ_m w_m·conj(h_m)·r_m into `t.beam`. Returns the amplitude Σ_m w_m·|h_m|²."""
+    residual, beam, amplitude = scene.residual, t.beam, 0.0
+    chips, last = residual.shape[2], len(residual) - 1
+    for m in range(0, len(residual), 2):  # two at a time halves the stores
+        k = min(m + 1, last)
+        g, h = scene.gains[row, m], scene.gains[row, k]
+        v = _weight(scene, m, first, first + count)
+        w = _weight(scene, k, first, first + count) * (k > m)
+        amplitude += v * (g.real**2 + g.imag**2) + w * (h.real**2 + h.imag**2)
+        g_re, g_im, h_re, h_im = v * g.real, v * g.imag, w * h.real, w * h.imag
+        for half in range(2):
+            one, two = (4 * m + 2 * half) * chips + first, (4 * k + 2 * half) * chips + first
+            for n in range(0, count, LANES):
+                to = 2 * half * ROW + n
+                a, b = (load(beam, to), load(beam, to + ROW)) if m else (splat(0.0), splat(0.0))
+                re, im = load(residual, one + n), load(residual, one + chips + n)
+                a, b = a + re * g_re + im * g_im, b + im * g_re - re * g_im
+                re, im = load(residual, two + n), load(residual, two + chips + n)
+                store(beam, to, a + re * h_re + im * h_im)
+                store(beam, to + ROW, b + im * h_re - re * h_im)
+    return amplitude
+
+
+@leaf
+def gather(scene: Scene, t: Tables, p: Packet, i: int) -> bool:
+    """Beamform, and filter onto the slot's own chips, so that its chirp has the amplitude 1/q.
+
+    The chips go to the first two rows of `t.bins`. False means that the slot has no samples.
+    """
+    s, q = scene.slots[p.slot0 + i], 1 << p.sf
+    piece, start = min(q, TILE), p.origin + slot_start(p, s, i)
+    if not fits(scene, start + LANES // 2, start + q - LANES // 2):
+        return False
+    energy = 0.0
+    for low in range(0, q, piece):
+        time = start + low + p.clock * (low + piece / 2)
+        first = int(time) + 1 - HALF_SPAN_CHIPS
+        energy += piece * _beamform(scene, t, p.slot0 + i, first, piece + LANES)
+        for half in range(2):
+            phase, slope = carrier(p, s, i, first + half / 2 - p.origin)
+            for n in range(0, piece + LANES, LANES):
+                at = 2 * half * ROW + n
+                turn_re, turn_im = cis(counting(n) * slope + phase)
+                re, im = times_conj(load(t.beam, at), load(t.beam, at + ROW), turn_re, turn_im)
+                store(t.beam, at, re)
+                store(t.beam, at + ROW, im)
+        taps = t.taps[int((time - int(time)) * TAP_PHASES + 0.5)]
+        for n in range(0, piece, LANES):
+            a = b = c = d = splat(0.0)
+            for k in range(_SPARED_TAPS, 2 * HALF_SPAN_CHIPS - _SPARED_TAPS):
+                whole, between = splat(taps[0, k]), splat(taps[1, k])
+                a, b = a + load(t.beam, n + k) * whole, b + load(t.beam, ROW + n + k) * whole
+                c += load(t.beam, 2 * ROW + n + k) * between
+                d += load(t.beam, 3 * ROW + n + k) * between
+            store(t.bins, low + n, a + c)
+            store(t.bins, ROW + low + n, b + d)
+    if not energy > 0:
+        return False
+    for row in range(2):
+        for n in range(row * ROW, row * ROW + q, LANES):
+            store(t.bins, n, load(t.bins, n) * (1 / (_FILTER_GAIN * energy)))
+    return True
+
+
+@leaf
+def spectrum(t: Tables, q: int, down: bool) -> None:
+    """Dechirp the gathered chips and transform them: chirp c becomes a 1 in bin c."""
+    length = t.upchirp.shape[1]
+    for n in range(0, q, LANES):
+        up_re, up_im = load(t.upchirp, q + n), load(t.upchirp, length + q + n)
+        re, im = load(t.bins, n), load(t.bins, ROW + n)
+        re, im = times(re, im, up_re, up_im * (1.0 if down else -1.0))
+        store(t.bins, BINS + n, re)
+        store(t.bins, BINS + ROW + n, im)
+    forward(t.bins, BINS, BINS + ROW, q, t.twiddles)
+
+
+@inline
+def bin_value(t: Tables, q: int, number: int) -> complex:
+    """One bin of the last `spectrum`."""
+    place = t.order[q + (number & (q - 1))]
+    return complex(t.bins[2, place], t.bins[3, place])

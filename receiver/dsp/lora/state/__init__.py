@@ -1,0 +1,1 @@
+"""What an engine remembers of its channel, and the tables that it works with."""

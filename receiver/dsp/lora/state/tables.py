@@ -1,0 +1,155 @@
+"""The tables and scratch space of the unslotted kernels, and what they know of the profile.
+
+A table over one spreading factor's q chips or bins lies at q to 2q of its row.
+"""
+
+import threading
+from functools import lru_cache
+from typing import Annotated, Any
+
+import numpy as np
+from numba import from_dtype
+from numpy.typing import NDArray
+
+from comma_sdr.air import coded
+from comma_sdr.air.lora import LoraFormat, usual_low_data_rate, whitening
+from comma_sdr.air.lora_profile import LoraProfile
+from comma_sdr.air.waveform import chirp
+from comma_sdr.io.stream import MAX_CHANNELS
+from receiver.dsp.core.butterflies import bit_reversal, twiddles
+from receiver.dsp.core.pulse import HALF_SPAN_CHIPS, receive_pulse
+from receiver.dsp.core.simd import LANES
+
+MAX_Q = 1 << 12
+ROW = MAX_Q + 3 * LANES  # a scratch row; not a power of two, which caches dislike
+TAP_PHASES = 64
+MAX_UPCHIRPS = 1024  # a longer preamble is taken to start here
+MAX_SLOTS = MAX_UPCHIRPS + 1536  # 255 bytes at SF 5, rate 4/8, in low-data-rate mode
+
+# The rows of `priors`: any chirp, multiples of 4 without and with the +1, and the sync chirps.
+ANY, FOURS, FOURS_PLUS_ONE, SYNC = range(4)
+_NEVER = -200.0
+_WIDEST_CFO = 0.2  # of the bandwidth; the frontend's filter is flat that far
+_COMMA_SHARE = 0.05  # the prior of its sync word, in a profile for ordinary packets
+_NAMED_SHARE = 0.97
+_WEAKEST = {"lora": 4.2, "comma": 3.0}  # 2 to 3 dB under what each code decodes
+
+
+# The profile and the settings. The arrays are indexed by spreading factor.
+_RULES = np.dtype(
+    [
+        ("bandwidth_hz", "f8"),
+        ("max_cfo", "f8"),  # cycles a chip
+        ("weakest", "f8"),  # Es/N0 over all antennas, under which nothing is searched for
+        ("explicit_header", "?"),
+        ("length", "i8"),  # this and the next two stand in for a header that is not sent
+        ("parity", "i8"),
+        ("crc", "?"),
+        ("low_rate_is_given", "?"),
+        ("low_rate", "u1", 13),
+        ("extra_upchirps", "i8", 13),
+        ("comma_sync", "i8"),  # −1 if there is none
+        ("comma_length", "i8", 13),  # 0 if there is none
+        ("comma_low_rate", "u1", 13),
+        ("cancel", "?"),  # whether anything is subtracted
+        ("soft", "?"),  # whether undecoded chirps are
+    ],
+    align=True,
+)
+# One record, so that a kernel passes it on as one pointer. The vectors' rows come first, aligned.
+_TABLES = np.dtype(
+    [
+        ("wave", "f4", (6, ROW)),  # a slot's samples as in the residual, then their frequencies
+        ("beam", "f4", (4, ROW)),  # a piece of a slot, beamformed
+        ("bins", "f4", (5, ROW)),  # a slot's chips, its bins, and a value for each bin
+        ("twiddles", "f4", twiddles().shape),
+        ("upchirp", "f4", (2, 2 * MAX_Q)),
+        ("priors", "f4", (5, 2 * MAX_Q)),  # logarithms, in bit-reversed order
+        ("taps", "f4", (TAP_PHASES + 1, 2, 2 * HALF_SPAN_CHIPS)),  # for whole and half chips
+        ("order", "i2", 2 * MAX_Q),  # bit reversal
+        ("seen", "c8", (MAX_SLOTS, MAX_CHANNELS + 8)),  # each slot's own view of the channel
+        ("tilts", "c8", (MAX_SLOTS, MAX_CHANNELS + 8)),  # the same, weighted by frequency
+        ("heeds", "f4", (MAX_SLOTS, MAX_CHANNELS + 8)),  # the sum of the weights behind it
+        ("sums", "c8", (MAX_SLOTS + 1, MAX_CHANNELS + 8)),
+        ("states", "f8", (MAX_SLOTS, 10)),  # a Kalman filter's, before and after each slot
+        ("whitening", "u1", len(whitening())),
+        ("refit_at", "f8"),  # the gain in clarity that is worth refitting a decoded packet for
+        ("rules", _RULES),
+    ],
+    align=True,
+)
+Tables = Annotated[Any, from_dtype(_TABLES)]
+
+
+def tables(profile: LoraProfile, channel: int, cancel: bool, soft: bool) -> Tables:
+    """This thread's tables for one channel of a profile."""
+    bandwidth_hz = profile.channels[channel].bandwidth_hz
+    return _tables(profile, bandwidth_hz, cancel, soft, threading.get_ident())
+
+
+def comma_format(
+    profile: LoraProfile, spreading_factor: int, bandwidth_hz: float
+) -> LoraFormat | None:
+    """The radio settings of a COMMA message, if the profile hears any at this spreading factor."""
+    heard = profile.comma_sync_word is not None and spreading_factor >= 7
+    return coded.radio_format(profile, spreading_factor, bandwidth_hz) if heard else None
+
+
+@lru_cache(maxsize=8)
+def _tables(
+    profile: LoraProfile, bandwidth_hz: float, cancel: bool, soft: bool, thread: int
+) -> Tables:
+    memory = np.zeros(_TABLES.itemsize + 64, np.uint8)  # most of its pages are never touched
+    t = memory[-memory.ctypes.data % 64 :][: _TABLES.itemsize].view(_TABLES)[0]
+    for q in (1 << sf for sf in range(5, 13)):
+        upchirp = chirp(0, np.arange(q), q)
+        t["order"][q : 2 * q], t["upchirp"][:, q : 2 * q] = (
+            bit_reversal(q),
+            (upchirp.real, upchirp.imag),
+        )
+        t["priors"][:, q : 2 * q] = _priors(profile, q)[:, bit_reversal(q)]
+    fraction = np.arange(TAP_PHASES + 1)[:, None, None] / TAP_PHASES
+    time = np.arange(1 - HALF_SPAN_CHIPS, HALF_SPAN_CHIPS + 1) + np.array([[0], [0.5]])
+    t["taps"], t["twiddles"] = receive_pulse(time - fraction) / 2, twiddles()
+    t["whitening"] = list(whitening())
+    for name, value in (_rules(profile, bandwidth_hz) | {"cancel": cancel, "soft": soft}).items():
+        t["rules"][name] = value
+    return t
+
+
+def _priors(profile: LoraProfile, q: int) -> NDArray[np.float64]:
+    words = np.ones(256) / 256
+    for word, share in (profile.comma_sync_word, _COMMA_SHARE), (profile.sync_word, _NAMED_SHARE):
+        if word is not None:
+            words *= 1 - share
+            words[word] += share
+    rows = np.zeros((5, q))
+    rows[ANY], rows[FOURS, ::4], rows[FOURS_PLUS_ONE, 1::4] = 1 / q, 4 / q, 4 / q
+    for half in range(2):
+        nibbles = words.reshape(16, 16).sum(1 - half)
+        # An SX126x takes a nibble over 7 as negative.
+        for values in np.arange(16), (np.arange(16) ^ 8) - 8:
+            np.add.at(rows[SYNC + half], 8 * values % q, nibbles / 2)
+    return np.log(rows, out=np.full(rows.shape, _NEVER), where=rows > 0)
+
+
+def _rules(profile: LoraProfile, bandwidth_hz: float) -> dict[str, Any]:
+    plain, given, sync = profile.radio_format(), profile.low_data_rate, profile.comma_sync_word
+    factors = range(13)
+    commas = [comma_format(profile, sf, bandwidth_hz) for sf in factors]
+    usual = [usual_low_data_rate(sf, bandwidth_hz) for sf in factors]
+    return {
+        "bandwidth_hz": bandwidth_hz,
+        "max_cfo": min(profile.max_cfo_hz / bandwidth_hz, _WIDEST_CFO),
+        "weakest": _WEAKEST[profile.code],
+        "explicit_header": profile.explicit_header or profile.code == "comma",
+        "length": profile.payload_bytes,
+        "parity": plain.parity_chirps,
+        "crc": plain.crc,
+        "low_rate_is_given": given is not None,
+        "low_rate": usual if given is None else given,
+        "extra_upchirps": [LoraFormat(sf, sx126x=plain.sx126x).extra_upchirps for sf in factors],
+        "comma_sync": -1 if sync is None else sync,
+        "comma_length": [coded.radio_length(profile.payload_bytes, f) if f else 0 for f in commas],
+        "comma_low_rate": [bool(f and f.low_data_rate) for f in commas],
+    }

@@ -1,0 +1,1 @@
+"""Following a packet's carrier, chip clock and channel."""

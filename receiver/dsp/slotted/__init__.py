@@ -1,0 +1,1 @@
+"""The engine for users who share a beacon's grid. `loop` orders its steps."""

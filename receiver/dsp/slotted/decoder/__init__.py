@@ -1,0 +1,1 @@
+"""Rescoring and cancelling what the tree code decodes."""

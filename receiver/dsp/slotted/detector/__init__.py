@@ -1,0 +1,1 @@
+"""MMV-AMP: a posterior over each user's symbols."""

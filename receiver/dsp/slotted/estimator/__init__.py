@@ -1,0 +1,1 @@
+"""Finding the active pilots, and each user's channel and offsets."""

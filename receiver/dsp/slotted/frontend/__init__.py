@@ -1,0 +1,1 @@
+"""From a stream to frames on the beacon's time and frequency."""

@@ -1,0 +1,1 @@
+"""The slotted signal model: atoms in samples and in bins, and what is not ours."""

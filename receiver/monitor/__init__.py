@@ -1,0 +1,1 @@
+"""The live views: terminal, page, metrics and alerts."""
