@@ -2,7 +2,7 @@
 
     python benchmarks/decoding.py                  # every section
     python benchmarks/decoding.py floors ura3200   # only these
-    python benchmarks/decoding.py --fresh floors   # after a change to the receiver
+    python benchmarks/decoding.py --fresh floors   # forget their finished points first
 
 Finished points are kept in --store, so an interrupted run resumes. A section's table replaces what
 stands between `<!-- table:NAME -->` and `<!-- /table -->`. The exit code is 1 if a floor is missed.
@@ -313,6 +313,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--page", type=Path, default=ROOT / "docs/research/decoding.md")
     add("--store", type=Path, default=ROOT / "build" / "decoding", metavar="FOLDER")
     add("--fresh", action="store_true", help="forget these sections' finished points")
+    add("--reuse-old", action="store_true", help="also use points that other code stored")
     add("--scale", type=float, default=1, help="multiply every number of frames by this")
     add("--ura-users", type=int, nargs="+", choices=URA_USERS, default=URA_USERS)
     add("--seed", type=int, default=1)
@@ -333,7 +334,8 @@ def main() -> int:
             shutil.rmtree(store, ignore_errors=True)
         # The pipeline has its own processes, and needs this machine's installation.
         where = (1, None) if name in ("floors", "aims") else (args.jobs, args.scheduler)
-        with Sweep(store, *where) as sweep, Progress(name, unit="frames") as bar:
+        sweep = Sweep(store, *where, reuse_old=args.reuse_old)
+        with sweep, Progress(name, unit="frames") as bar:
             table = markdown(SECTIONS[name](Bench(args, sweep, bar, missed)))
         print(f"{name}\n\n{table}\n", flush=True)
         rewrite(args.page, name, table)

@@ -19,14 +19,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from comma_sdr import __version__
+from comma_sdr.console.words import counted
 from comma_sdr.errors import InputError
-from sim.studies.runners import DaskRunner, Function, LocalRunner
+from sim.studies.provenance import Function, code_of
+from sim.studies.runners import DaskRunner, LocalRunner
 
 if TYPE_CHECKING:
     from numpy.random import Generator
 
 STORE_VERSION = 1
 MAX_JOBS = 1024
+_UNMARKED_RELEASE = "0.1.0"  # the only one that stored points without their `code`
 
 log = logging.getLogger(__name__)
 
@@ -42,8 +45,18 @@ def _digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
 
 
+def _key(task: Mapping[str, Any]) -> str:
+    """What is computed, by whichever code. It is the whole name of a point with no `code`."""
+    return _digest(
+        {"function": task["function"], "release": _UNMARKED_RELEASE, "point": task["point"]}
+    )
+
+
 class Store:
-    """A folder with one JSON file per finished point. A file appears whole or not at all."""
+    """A folder with one JSON file per finished point. A file appears whole or not at all.
+
+    Its name holds the task's `code`, so no code replaces the points of another.
+    """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
@@ -56,11 +69,32 @@ class Store:
             ) from None
 
     def _path(self, task: Mapping[str, Any]) -> Path:
-        return self.folder / f"{_digest(task)}.json"
+        name = f"{_key(task)}.{task['code']}" if "code" in task else _digest(task)
+        return self.folder / f"{name}.json"
 
     def load(self, task: Mapping[str, Any]) -> dict[str, Any] | None:
         """The record of a finished task, or None if it is missing or damaged."""
-        path = self._path(task)
+        return self._read(self._path(task))
+
+    def others(self, tasks: Mapping[int, Mapping[str, Any]]) -> dict[int, list[Path]]:
+        """For those of `tasks` that other code has finished, its files."""
+        files: dict[str, list[str]] = {_key(task): [] for task in tasks.values()}
+        for name in os.listdir(self.folder) if tasks else ():
+            if name.endswith(".json") and (key := name.partition(".")[0]) in files:
+                files[key].append(name)
+        others = {
+            index: [self.folder / name for name in names if name != self._path(task).name]
+            for index, task in tasks.items()
+            if (names := files[_key(task)])
+        }
+        return {index: paths for index, paths in others.items() if paths}
+
+    def newest(self, paths: Iterable[Path]) -> dict[str, Any] | None:
+        """The record in the last of these files to be written, or None if all are damaged."""
+        ordered = sorted(paths, key=lambda path: (path.stat().st_mtime_ns, path), reverse=True)
+        return next(filter(None, map(self._read, ordered)), None)
+
+    def _read(self, path: Path) -> dict[str, Any] | None:
         try:
             record = json.loads(path.read_bytes())
             if record["version"] != STORE_VERSION:
@@ -74,7 +108,7 @@ class Store:
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, RecursionError):
-            log.warning("%s is damaged; computing that point again", path)
+            log.warning("%s is damaged, and is not used", path)
             return None
 
     def save(self, task: Mapping[str, Any], result: Any) -> None:
@@ -94,9 +128,10 @@ class Store:
 class Sweep:
     """Runs points on `jobs` local cores (default: all), or on the Dask cluster at `scheduler`.
 
-    With a `store`, each point is kept there as it finishes and is never computed twice by one
-    release. Worker processes start when first needed; `jobs=1` needs none. A script that uses
-    them needs the usual `if __name__ == "__main__":` guard.
+    With a `store`, each point is kept there as it finishes and is never computed twice by the
+    same code. Points from other code stay in the store, and are used only with `reuse_old`.
+    Worker processes start when first needed; `jobs=1` needs none. A script that uses them needs
+    the usual `if __name__ == "__main__":` guard.
     """
 
     def __init__(
@@ -104,13 +139,18 @@ class Sweep:
         store: str | os.PathLike[str] | None = None,
         jobs: int | None = None,
         scheduler: str | None = None,
+        *,
+        reuse_old: bool = False,
     ) -> None:
+        if reuse_old and store is None:
+            raise InputError("--reuse-old takes points from a store; name it with --store")
         if jobs is not None and not 1 <= jobs <= MAX_JOBS:
             raise InputError(f"--jobs must be 1 to {MAX_JOBS}, not {jobs}")
         if jobs is not None and scheduler is not None:
             raise InputError("--jobs counts local cores and --scheduler uses none; give only one")
         self._runner = LocalRunner(jobs) if scheduler is None else DaskRunner(scheduler)
         self._store = None if store is None else Store(store)
+        self._reuse_old = reuse_old
         self.computed = 0
         self.resumed = 0
 
@@ -141,7 +181,8 @@ class Sweep:
     ) -> Iterator[Any]:
         """As `map`, but yields each result as soon as all earlier ones are there."""
         name = f"{function.__module__}.{function.__qualname__}"
-        tasks = [{"function": name, "release": __version__, "point": dict(p)} for p in points]
+        origin = {"function": name, "release": __version__, "code": code_of(function)}
+        tasks = [origin | {"point": dict(point)} for point in points]
         waiting: dict[int, Any] = {}
         wanted = 0
         for count, (index, result) in enumerate(self._finish(function, tasks), 1):
@@ -154,14 +195,11 @@ class Sweep:
 
     def _finish(self, function: Function, tasks: list[dict[str, Any]]) -> Iterator[tuple[int, Any]]:
         """Each task's index and result: the stored ones, then the others as they finish."""
-        missing = {}
-        for index, task in enumerate(tasks):
-            record = None if self._store is None else self._store.load(task)
-            if record is None:
-                missing[index] = task["point"]
-            else:
-                self.resumed += 1
-                yield index, record["result"]
+        stored = self._stored(tasks)
+        for index, result in stored.items():
+            self.resumed += 1
+            yield index, result
+        missing = {index: task["point"] for index, task in enumerate(tasks) if index not in stored}
         if not missing:
             return
         for index, result in self._runner.run(function, missing):
@@ -170,14 +208,37 @@ class Sweep:
             self.computed += 1
             yield index, result
 
+    def _stored(self, tasks: list[dict[str, Any]]) -> dict[int, Any]:
+        """The results that need no computing, by index. Logs what other code has left."""
+        if (store := self._store) is None:
+            return {}
+        records = {index: store.load(task) for index, task in enumerate(tasks)}
+        old = store.others({i: tasks[i] for i, record in records.items() if record is None})
+        if self._reuse_old:
+            records |= {index: store.newest(paths) for index, paths in old.items()}
+            count, action = sum(records[index] is not None for index in old), "reusing as asked"
+        else:
+            count, action = len(old), "computing afresh (to resume instead, use --reuse-old)"
+        if count:
+            log.warning(
+                "%s has %s from another version of comma-sdr or of %s; %s",
+                store.folder, counted(count, "points"), tasks[0]["function"], action,
+            )  # fmt: skip
+        return {index: record["result"] for index, record in records.items() if record}
+
 
 def add_sweep_arguments(parser: argparse.ArgumentParser, store_default: str = "none") -> None:
-    """Add `--store`, `--jobs` and `--scheduler`. `store_default` is only for the help."""
+    """Add `--store`, `--reuse-old`, `--jobs` and `--scheduler`. `store_default` is for the help."""
     group = parser.add_argument_group("where the work runs")
     group.add_argument(
         "--store",
         metavar="FOLDER",
         help=f"keep finished points here, and resume from them (default: {store_default})",
+    )
+    group.add_argument(
+        "--reuse-old",
+        action="store_true",
+        help="also resume from points that another version of the code stored",
     )
     group.add_argument("--jobs", type=int, metavar="N", help="local processes (default: all cores)")
     group.add_argument(
@@ -189,4 +250,5 @@ def add_sweep_arguments(parser: argparse.ArgumentParser, store_default: str = "n
 
 def sweep_from(args: argparse.Namespace, store: str | os.PathLike[str] | None = None) -> Sweep:
     """The sweep that the flags describe. `store` serves when `--store` is not given."""
-    return Sweep(args.store or store, args.jobs, args.scheduler)
+    reuse_old = getattr(args, "reuse_old", False)  # a caller's own parser may lack the flag
+    return Sweep(args.store or store, args.jobs, args.scheduler, reuse_old=reuse_old)

@@ -12,8 +12,8 @@ from typing import Any
 from comma_sdr import __version__
 from comma_sdr.errors import InputError, RunError
 from comma_sdr.machine import ONE_THREAD, usable_cores
+from sim.studies.provenance import Function, code_of, runs_here
 
-Function = Callable[..., Any]
 Points = Mapping[int, Mapping[str, Any]]
 
 CONNECT_TIMEOUT_S = 10
@@ -24,12 +24,15 @@ _AGAIN = "run the command again; with a store it resumes"
 log = logging.getLogger(__name__)
 
 
-def _evaluate(function: Function, point: Mapping[str, Any], release: str, worker: bool) -> str:
+def _evaluate(function: Function, point: Mapping[str, Any], code: str, worker: bool) -> str:
     """One point's result as JSON. One BLAS thread: more would reorder sums and fight for cores."""
     from threadpoolctl import threadpool_limits
 
-    if release != __version__:
-        raise RunError(f"a worker runs comma-sdr {__version__}; install {release} on every worker")
+    if worker and not runs_here(function, code):
+        raise RunError(
+            f"a worker runs other code (comma-sdr {__version__}, {code_of(function)}) than this "
+            f"process ({code}); give every node the same sources, and start all of them again"
+        )
     # The function gets its own copy, in the types that the store would give back.
     point = json.loads(json.dumps(point))
     limits = threadpool_limits(1)
@@ -86,9 +89,10 @@ class LocalRunner:
 
     def run(self, function: Function, points: Points) -> Iterator[tuple[int, Any]]:
         """Each point's index and result, as they finish."""
+        code = code_of(function)
         if self.jobs == 1 or len(points) == 1:
             for index, point in points.items():
-                yield index, json.loads(_evaluate(function, point, __version__, False))
+                yield index, json.loads(_evaluate(function, point, code, False))
             return
         import multiprocessing
         from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, wait
@@ -100,7 +104,7 @@ class LocalRunner:
         try:
             # Python 3.11 prints a traceback if a pool with cancelled futures loses its workers.
             yield from _as_finished(
-                lambda p: self._pool.submit(_evaluate, function, p, __version__, True),
+                lambda p: self._pool.submit(_evaluate, function, p, code, True),
                 wait,
                 points,
                 lambda _: self.close(),
@@ -121,7 +125,7 @@ class LocalRunner:
 
 
 class DaskRunner:
-    """The workers of a Dask cluster, which need the same release of this package."""
+    """The workers of a Dask cluster, which need the same sources as this process."""
 
     def __init__(self, address: str) -> None:
         try:
@@ -162,7 +166,7 @@ class DaskRunner:
         self._client = client = self._client or self._connect()
 
         def submit(point: Mapping[str, Any]) -> Any:
-            return client.submit(_evaluate, function, point, __version__, True, pure=False)
+            return client.submit(_evaluate, function, point, code_of(function), True, pure=False)
 
         try:
             with client.as_current():

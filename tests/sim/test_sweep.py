@@ -1,5 +1,7 @@
+import argparse
 import json
 import os
+import shutil
 import subprocess
 import sys
 import threading
@@ -10,13 +12,14 @@ import pytest
 
 from comma_sdr.errors import InputError, RunError
 from sim import sweep
-from sim.studies import runners
+from sim.studies import provenance, runners
 from sim.sweep import Sweep
 from tests.support import sweep_tasks as tasks
 from tests.support.paths import ROOT
 from tests.support.processes import PATIENCE_S, is_gone, wait_for
 
 POINTS = [{"seed": 7, "index": index} for index in range(6)]
+GOLDEN = Path(__file__).parent
 INDICES = [{"index": index} for index in range(4)]
 
 
@@ -86,28 +89,122 @@ def test_a_killed_sweep_leaves_no_workers_and_resumes(tmp_path):
     assert (again.resumed, again.computed) == (2, 2)
 
 
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def restore(golden, folder):
+    records = json.loads((GOLDEN / golden).read_text())
+    for name, record in records.items():
+        (folder / name).write_text(json.dumps(record))
+    return contents(folder)
+
+
+def squares(store, *values, **options):
+    """How many points were (resumed, computed)."""
+    one = Sweep(store, jobs=1, **options)
+    assert one.map(tasks.square, [{"x": x} for x in values]) == [x * x for x in values]
+    return one.resumed, one.computed
+
+
 def test_golden_store(tmp_path, monkeypatch):
-    golden = json.loads((Path(__file__).parent / "golden_sweep_store.json").read_text())
+    golden = json.loads((GOLDEN / "golden_sweep_store_with_code.json").read_text())
     monkeypatch.setattr(sweep, "__version__", "0.1.0")
-    Sweep(tmp_path, jobs=1).map(tasks.square, [{"x": 3}])
-    assert {path.name: json.loads(path.read_text()) for path in tmp_path.iterdir()} == golden
+    monkeypatch.setattr(sweep, "code_of", lambda _: "0123456789ab-cdef01234567")
+    squares(tmp_path, 3)
+    assert {name: json.loads(text) for name, text in contents(tmp_path).items()} == golden
     next(tmp_path.iterdir()).write_text('{"version": 2}')
     with pytest.raises(InputError, match="store version 2"):
-        Sweep(tmp_path, jobs=1).map(tasks.square, [{"x": 3}])
+        squares(tmp_path, 3)
 
 
-def test_another_release_computes_afresh(tmp_path, monkeypatch):
-    Sweep(tmp_path, jobs=1).map(tasks.square, [{"x": 3}])
+@pytest.mark.parametrize("golden", ["golden_sweep_store.json", "golden_sweep_store_with_code.json"])
+def test_a_later_release_keeps_old_points_and_uses_them_if_asked(golden, tmp_path, monkeypatch):
+    old = restore(golden, tmp_path)
     monkeypatch.setattr(sweep, "__version__", "99")
-    again = Sweep(tmp_path, jobs=1)
-    again.map(tasks.square, [{"x": 3}])
-    assert again.computed == 1
+    assert squares(tmp_path, 3, reuse_old=True) == (1, 0)
+    assert contents(tmp_path) == old
+    assert squares(tmp_path, 3) == (0, 1)
+    assert squares(tmp_path, 3) == (1, 0)
+    assert old.items() < contents(tmp_path).items()
+
+
+@pytest.mark.parametrize(
+    ("reuse_old", "counts", "action"), [(False, (0, 3), "afresh"), (True, (2, 1), "reusing")]
+)
+def test_points_from_other_code_get_one_line(
+    reuse_old, counts, action, tmp_path, monkeypatch, caplog
+):
+    squares(tmp_path, 1, 2, 7)
+    monkeypatch.setattr(provenance, "PROJECT", "edited")
+    assert squares(tmp_path, 1, 2, 3, reuse_old=reuse_old) == counts
+    [line] = caplog.messages
+    assert "2 points from another version" in line and action in line
+
+
+def test_reuse_takes_the_present_code_and_else_the_newest_whole_point(tmp_path):
+    store = sweep.Store(tmp_path)
+    task = {"function": "tests.support.sweep_tasks.square", "point": {"x": 3}}
+    for age, code in enumerate(["damaged", "newer", "older"]):
+        store.save(task | {"code": code}, code)
+        [path] = tmp_path.glob(f"*.{code}.json")
+        if code == "damaged":
+            path.write_text("{")
+        os.utime(path, (0, 4e9 - age))
+    assert Sweep(tmp_path, reuse_old=True).map(tasks.square, [{"x": 3}]) == ["newer"]
+    squares(tmp_path, 3)
+    assert squares(tmp_path, 3, reuse_old=True) == (1, 0)
+
+
+def test_the_flag_reuses_and_older_parsers_still_serve(tmp_path):
+    restore("golden_sweep_store.json", tmp_path)
+    parser = argparse.ArgumentParser()
+    sweep.add_sweep_arguments(parser)
+    older = argparse.Namespace(store=None, jobs=1, scheduler=None)
+    for args, resumed in ((parser.parse_args(["--reuse-old"]), 1), (older, 0)):
+        one = sweep.sweep_from(args, store=tmp_path)
+        assert (one.map(tasks.square, [{"x": 3}]), one.resumed) == ([9], resumed)
+
+
+def test_the_digest_follows_the_sources_and_not_their_place(tmp_path):
+    for package in ("comma_sdr", "receiver", "sim", "transmitter"):
+        skipped = shutil.ignore_patterns("__pycache__")
+        shutil.copytree(ROOT / package, tmp_path / package, ignore=skipped)
+    (tmp_path / "sim" / ".#sweep.py").symlink_to("an editor's lock")
+    assert provenance.digest_project(tmp_path) == provenance.digest_project(ROOT)
+    (tmp_path / "receiver" / "dsp" / "chain.py").write_text("raise SystemExit")
+    assert provenance.digest_project(tmp_path) != provenance.digest_project(ROOT)
+
+
+@pytest.mark.parametrize("in_a_file", [True, False])
+def test_a_script_resumes_until_its_function_changes(in_a_file, tmp_path):
+    def run(factor, count):
+        text = (
+            "from sim.sweep import Sweep\n"
+            f"def scale(x):\n    return {factor} * x\n"
+            'if __name__ == "__main__":\n'
+            f"    one = Sweep({str(tmp_path / 'store')!r}, jobs=1)\n"
+            f"    print(one.map(scale, [dict(x=x) for x in range({count})]), one.resumed)\n"
+        )
+        (tmp_path / "study.py").write_text(text)
+        command = [sys.executable, *([tmp_path / "study.py"] if in_a_file else ["-c", text])]
+        env = os.environ | {"PYTHONPATH": str(ROOT)}
+        return subprocess.check_output(command, env=env, text=True).strip()
+
+    assert [run(2, 2), run(2, 3), run(3, 3)] == ["[0, 2] 0", "[0, 2, 4] 2", "[0, 3, 6] 0"]
+
+
+def test_a_worker_with_another_version_of_the_function_refuses(monkeypatch):
+    monkeypatch.setattr(runners, "code_of", lambda _: f"{provenance.PROJECT}-edited")
+    with Sweep(jobs=2) as local, pytest.raises(RunError, match="other code"):
+        local.map(tasks.square, [{"x": 1}, {"x": 2}])
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"jobs": 0}, "--jobs"),
+        ({"reuse_old": True}, "--store"),
         ({"jobs": 2, "scheduler": "tcp://127.0.0.1:{port}"}, "only one"),
         ({"scheduler": "127.0.0.1"}, "no address"),
         ({"scheduler": "smoke://127.0.0.1:{port}"}, "no address"),
@@ -157,6 +254,10 @@ def test_a_dask_cluster_gives_the_same_results(tmp_path, expected, monkeypatch):
             assert {place["pid"] for place in places} <= {first.pid, second.pid}
             with pytest.raises(InputError, match="no such point"):
                 far.map(tasks.refuse, INDICES)
+            assert far.map(lambda x: -x, [{"x": 3}]) == [-3]
+            with monkeypatch.context() as edited, pytest.raises(RunError, match="other code"):
+                edited.setattr(provenance, "PROJECT", "edited")
+                far.map(tasks.draw, POINTS)
             monkeypatch.setattr(far._runner._client, "_timeout", 0.5)
             threading.Thread(target=kill_in_mid_point, args=[scheduler], daemon=True).start()
             with pytest.raises(RunError, match="lost the Dask scheduler"):
