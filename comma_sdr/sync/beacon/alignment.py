@@ -1,4 +1,4 @@
-"""When the antennas' delays are measured: at a lock, ever less often after it, and on suspicion."""
+"""When the antennas' delays are measured: at a lock, ever less often after it, and on a fade."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,13 +8,13 @@ import numpy as np
 
 from comma_sdr.sync.beacon.fit import Fix, Measurement
 from comma_sdr.sync.beacon.measure import Meter
-from comma_sdr.sync.beacon.skew import reach_chips, survey
+from comma_sdr.sync.beacon.skew import measure_skew, reach_chips
 
-_GROWTH = 4
-_LONGEST_WAIT = 128  # beacons
-_FADED = 0.5  # an antenna that hears this much of what it did may have slipped
-_AUDIBLE = 5.0  # in a slot, over the noise
-_SUSPICIONS = 4  # surveys between two regular ones
+# Skew seldom changes, so the interval between measurements backs off exponentially, in beacons.
+_GROWTH, _LONGEST_WAIT = 4, 128
+_FADED = 0.5  # an antenna whose SNR falls by 3 dB may have slipped
+_AUDIBLE = 5.0  # Es/N0 under which such a fall may be noise
+_RECHECKS = 4  # extra measurements between regular ones, so that fading costs bounded time
 
 
 class Alignment:
@@ -23,8 +23,8 @@ class Alignment:
     def __init__(self, meter: Meter, enabled: bool) -> None:
         self._meter = meter
         self._reach = reach_chips(meter.profile, meter.baseband.info) if enabled else 0
-        self._wait = self._interval = self._suspicions = 0
-        self._snr = np.zeros(len(meter.delays))  # at the last survey
+        self._wait = self._interval = self._rechecks = 0
+        self._snr = np.zeros(len(meter.delays))  # at the last measurement
 
     @property
     def latest(self) -> float:
@@ -44,7 +44,7 @@ class Alignment:
         faded = (found.reception.snr < _FADED * self._snr) & (self._snr * profile.q > _AUDIBLE)
         regular = not tracked or self._wait <= 0
         fix = found.best(found.fix.ppm)
-        if not (self._reach and (regular or (self._suspicions and faded.any()))):
+        if not (self._reach and (regular or (self._rechecks and faded.any()))):
             self._wait -= 1
             return listen(fix) or found if found.reception.partial else found
         end = (
@@ -52,16 +52,16 @@ class Alignment:
         )
         if end > meter.baseband.end and not meter.baseband.closed:
             return None
-        if change := survey(meter, fix, tracked):
+        if change := measure_skew(meter, fix, tracked):
             fix, meter.delays[:] = replace(fix, middle=fix.middle + change[0]), change[1]
         if change or found.reception.partial:
             found = listen(fix) or replace(found, fix=fix, score=0 * found.score)
         if regular or change:
-            calm = tracked and not change
-            self._interval = min(_GROWTH * self._interval + 1, _LONGEST_WAIT) if calm else 0
-            self._wait, self._suspicions = self._interval, _SUSPICIONS
+            stable = tracked and not change
+            self._interval = min(_GROWTH * self._interval + 1, _LONGEST_WAIT) if stable else 0
+            self._wait, self._rechecks = self._interval, _RECHECKS
         else:
-            self._suspicions -= 1
+            self._rechecks -= 1
         self._snr = found.reception.snr
         return found
 
@@ -70,10 +70,10 @@ class Alignment:
         return {
             "delays": self._meter.delays.tolist(),
             "snr": self._snr.tolist(),
-            "schedule": [self._wait, self._interval, self._suspicions],
+            "schedule": [self._wait, self._interval, self._rechecks],
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         """Go on from a checkpoint."""
         self._meter.delays[:], self._snr = state["delays"], np.array(state["snr"])
-        self._wait, self._interval, self._suspicions = state["schedule"]
+        self._wait, self._interval, self._rechecks = state["schedule"]

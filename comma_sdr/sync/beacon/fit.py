@@ -14,14 +14,14 @@ from numpy.typing import NDArray
 from comma_sdr.air.profile import Profile
 from comma_sdr.sync.cleaning import power, surprise
 
-PPM_SIGMA = 40.0  # what is assumed of a clock before it is measured
-_STRONG_SURPRISE = 20.0
+PPM_SIGMA = 40.0  # the prior of a clock's error: about that of a plain crystal
+_STRONG_SIGNIFICANCE = 20.0  # nats: slots this clear, each alone, allow a noncoherent fit
 _RIPPLE = 0.15  # how unevenly a real transmitter and channel may deliver the slots
 # Past this signal-to-noise ratio per slot, the model's own error rules.
 _MAX_SLOT_SNR = 1e5
 _DRIFTING_Q = 1024  # shorter slots are over before an oscillator's drift shows
-_BENDS_RAD = np.linspace(-5, 5, 21)  # by drift, at a beacon's ends
-_DRIFT_EVIDENCE = 8.0  # over the noise
+_DRIFTS_RAD = np.linspace(-5, 5, 21)  # the quadratic phases tried, at a beacon's ends
+_DRIFT_EVIDENCE = 8.0  # energy over the noise that a drift must gain, or it would fit noise
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Measurement:
     # The log-likelihood of a change d in (middle, cfo_bins, ppm) is score·d − d·information·d/2.
     score: NDArray[np.float64]
     information: NDArray[np.float64]
-    surprise: float  # −ln of the chance that noise matches this well
+    significance: float  # −ln of the chance that noise matches this well
     amplitudes: NDArray[np.float64]  # of each slot, where 1 is as expected
     deviations: NDArray[np.float64]  # of those amplitudes
     reception: Reception
@@ -109,19 +109,21 @@ def fit(c: Correlations) -> Measurement:
     """
     c0, times = c.values[..., 0], _slot_times(len(c.weights))
     drift = _drift(c0 * c.weights[:, None], c.weights.sum()) if c.q >= _DRIFTING_Q else 0.0
-    bend = np.exp(1j * np.pi * drift * times**2)
-    cfo_bins = _phase_slope(c0 * (c.weights * bend.conj())[:, None])
-    turns = np.exp(2j * np.pi * cfo_bins * times) * bend
-    h = (c.weights * turns.conj()) @ c0 / c.weights.sum()
-    coherent = _fit(c, turns[:, None] * h, cfo_bins, drift)
+    drift_phasors = np.exp(1j * np.pi * drift * times**2)
+    cfo_bins = _phase_slope(c0 * (c.weights * drift_phasors.conj())[:, None])
+    phasors = np.exp(2j * np.pi * cfo_bins * times) * drift_phasors
+    h = (c.weights * phasors.conj()) @ c0 / c.weights.sum()
+    coherent = _fit(c, phasors[:, None] * h, cfo_bins, drift)
     alone = np.sort((c.weights * power(c0).sum(1))[c.weights > 0])
-    if surprise(alone[len(alone) // 10], c.dimensions) < _STRONG_SURPRISE:
+    if surprise(alone[len(alone) // 10], c.dimensions) < _STRONG_SIGNIFICANCE:
         return coherent
-    loose = _fit(c, c0, None, drift)
-    turned = coherent.amplitudes < loose.amplitudes - 2 * _RIPPLE - 4 * loose.deviations
-    disagreement = abs(loose.best(c.fix.ppm).cfo_bins - c.fix.cfo_bins - cfo_bins)
-    if turned.any() or disagreement > 0.15 + 5 / math.sqrt(loose.information[1, 1]):
-        return loose
+    noncoherent = _fit(c, c0, None, drift)
+    dephased = (
+        coherent.amplitudes < noncoherent.amplitudes - 2 * _RIPPLE - 4 * noncoherent.deviations
+    )
+    disagreement = abs(noncoherent.best(c.fix.ppm).cfo_bins - c.fix.cfo_bins - cfo_bins)
+    if dephased.any() or disagreement > 0.15 + 5 / math.sqrt(noncoherent.information[1, 1]):
+        return noncoherent
     return coherent
 
 
@@ -134,26 +136,26 @@ def _fit(
     true = max(seen - c.dimensions / total, 1e-3 * seen)
     products = (channels.conj()[:, None] @ c.values)[:, 0].real
     products[:, 1:] -= seen * c.fisher[..., 1] * (drift * times)[:, None]
-    trust = 2 * weights * true / seen * min(1, _MAX_SLOT_SNR / (true * weights.max()))
+    precision = 2 * weights * true / seen * min(1, _MAX_SLOT_SNR / (true * weights.max()))
     # From each slot's own (τ, ν) to the beacon's (middle, cfo_bins, ppm).
     jacobian = np.zeros((len(weights), 2, 3))
     jacobian[:, 0, 0], jacobian[:, 1, 1], jacobian[:, 0, 2] = 1, 1, times * c.q * 1e-6
-    score = np.einsum("sa,sab->b", products[:, 1:] * trust[:, None], jacobian)
-    fisher = c.fisher * (trust * true)[:, None, None]
+    score = np.einsum("sa,sab->b", products[:, 1:] * precision[:, None], jacobian)
+    fisher = c.fisher * (precision * true)[:, None, None]
     information = (jacobian.transpose(0, 2, 1) @ fisher @ jacobian).sum(0)
     amplitudes = products[:, 0] / seen
     if cfo_bins is None:
         amplitudes = np.sqrt(amplitudes)
     else:
-        slope = (2 * np.pi) ** 2 * true * (trust @ (times - weights @ times / total) ** 2)
+        slope = (2 * np.pi) ** 2 * true * (precision @ (times - weights @ times / total) ** 2)
         information[1, 1] += slope
         score[1] += slope * cfo_bins
     deviations = 1 / np.sqrt(2 * seen * weights + 1e-6)
-    chance = _surprise(c, seen * total, amplitudes, deviations)
-    return Measurement(c.fix, score, information, chance, amplitudes, deviations, c.reception)
+    significance = _significance(c, seen * total, amplitudes, deviations)
+    return Measurement(c.fix, score, information, significance, amplitudes, deviations, c.reception)
 
 
-def _surprise(
+def _significance(
     c: Correlations, energy: float, amplitudes: NDArray[np.float64], deviations: NDArray[np.float64]
 ) -> float:
     """Users' chirps can match some slots by chance, but never all alike.
@@ -177,7 +179,7 @@ def _phase_slope(c0: NDArray[np.complexfloating]) -> float:
 def _drift(weighted: NDArray[np.complexfloating], noise: float) -> float:
     """The change of ν in a slot that lines up (slots, antennas), or 0 unless it clearly helps."""
     times = _slot_times(len(weighted))
-    drifts = _BENDS_RAD / (np.pi * times[-1] ** 2)
+    drifts = _DRIFTS_RAD / (np.pi * times[-1] ** 2)
     straight = weighted.T * np.exp(-1j * np.pi * drifts[:, None, None] * times**2)
     energies = power(straight @ _scan(len(times))).sum(1).max(1) / noise
     peak = 1 + int(energies[1:-1].argmax())

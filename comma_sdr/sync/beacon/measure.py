@@ -23,11 +23,11 @@ from comma_sdr.sync.fft import fft
 from comma_sdr.sync.resampling.baseband import Baseband
 from comma_sdr.sync.resampling.interpolator import Interpolator, lowpass
 
-_PULSE_CHIPS = 4
+_PULSE_CHIPS = 4  # half the filter's span; short, since every search window goes through it
 # 3 dB down at half the chip rate, so that noise stays white at one sample a chip.
 _PULSE = partial(lowpass, cutoff=0.54, half_span=_PULSE_CHIPS)
-_MAX_STEPS = 6
-_PIECES, _HALF = 16, 7  # of the band
+_MAX_STEPS = 6  # of Gauss-Newton, each up to half a chip and half a bin
+_PIECES, _HALF = 16, 7  # sub-bands, and those in a half: one is left for the half's edge
 
 
 class Meter:
@@ -63,7 +63,7 @@ class Meter:
     def is_halved(self, fix: Fix) -> bool:
         """Whether about half of a beacon's band is clearly missing."""
         slots, q = self.profile.beacon_slots, self.profile.q
-        # Not `read`: cleaning would turn down the half that is there.
+        # Not `read`: cleaning would attenuate the half that is there.
         where = fix.start(self.profile), slots * q, fix.cfo_bins, fix.ppm
         y = self.baseband.read(self._pulse, *where, self.delays, self._antennas)
         spectra = fft(level_slots(y.reshape(len(y), slots, q)))
@@ -76,14 +76,14 @@ class Meter:
         weak, strong, doubt = energy.min(), energy.max(), 4 * math.sqrt(noise)
         return bool(strong > 12 + doubt and weak < min(0.1 * strong, 0.015 * strong + doubt))
 
-    def refine(self, fix: Fix, least_surprise: float) -> Measurement | None:
+    def refine(self, fix: Fix, min_significance: float) -> Measurement | None:
         """Measure, and move closer until the fix holds still. None for silence or a sidelobe."""
         ppm = fix.ppm
         reach_chips = self.profile.beacon_slots * self.profile.q / 2
         for _ in range(_MAX_STEPS):
             correlations = self._correlate(fix)
             found = fit(correlations) if correlations else None
-            if found is None or found.surprise < least_surprise:
+            if found is None or found.significance < min_significance:
                 break
             last, fix = fix, found.best(ppm)
             drift = abs(fix.ppm - last.ppm) * 1e-6 * reach_chips

@@ -17,22 +17,22 @@ from comma_sdr.sync.beacon.measure import Meter
 from comma_sdr.sync.cleaning import flatten_slots, level_slots, surprise
 from comma_sdr.sync.fft import fft, ifft
 
-_WINDOW_SLOTS = 32
+_WINDOW_SLOTS = 32  # a power of two for the FFT; windows overlap by a quarter at most
 # Over more slots than this, the clock's drift would smear the peak.
 _MAX_SLOTS = 8
 _AROUND = np.array([-1, 0, 1])
 
 
 @dataclass(frozen=True)
-class Train:
+class Preamble:
     """Upchirps that start at `start` + k and are `cfo_bins` + k off, for some whole k."""
 
     start: float
     cfo_bins: float
 
 
-class TrainFinder:
-    """Finds trains of `slots` upchirps that start in the first `starts` slots of a window."""
+class PreambleSearch:
+    """Finds preambles of `slots` upchirps that start in the first `starts` slots of a window."""
 
     def __init__(self, meter: Meter) -> None:
         self._meter = meter
@@ -43,36 +43,36 @@ class TrainFinder:
         self._fractions = np.arange(3 * self.slots) / (3 * self.slots)
         lags = np.arange(1, self.slots)
         self._scan = np.exp(-2j * np.pi * np.outer(lags, self._fractions)).astype(np.complex64)
-        # About one window of noise in two has a train worth a second look.
-        self._least_surprise = math.log(4 * q * self.slots * self.starts) - 1.5
+        # About one window of noise in two has a preamble worth a second look.
+        self._min_significance = math.log(4 * q * self.slots * self.starts) - 1.5
 
-    def find(self, position: float, cfo_bins: float, ppm: float) -> list[Train]:
-        """The trains in the window that noise is unlikely to have made, in order of time."""
+    def find(self, position: float, cfo_bins: float, ppm: float) -> list[Preamble]:
+        """The preambles in the window that noise is unlikely to have made, in order of time."""
         halves = [self._energies(position + half, cfo_bins, ppm) for half in (0, 0.5)]
         antennas = max(halves[0][1], 1)
         # (starts, half chips, fractions)
         energy = np.stack([e for e, _ in halves], 2).reshape(self.starts, -1, len(self._fractions))
-        trains = []
+        preambles = []
         for slot, cell in self._peaks(energy, antennas):
             k = int(energy[slot, cell].argmax())
             delay = cell + vertex(*np.take(energy[slot, :, k], cell + _AROUND, mode="wrap"))
-            turn = k + vertex(*np.take(energy[slot, cell], k + _AROUND, mode="wrap"))
-            fraction = (turn / len(self._fractions) + 0.5) % 1 - 0.5
+            peak = k + vertex(*np.take(energy[slot, cell], k + _AROUND, mode="wrap"))
+            fraction = (peak / len(self._fractions) + 0.5) % 1 - 0.5
             chips = (slot * self._meter.profile.q + delay / 2) * (1 + ppm * 1e-6)
-            trains.append(Train(position + chips + fraction, cfo_bins + fraction))
-        return trains
+            preambles.append(Preamble(position + chips + fraction, cfo_bins + fraction))
+        return preambles
 
     def _peaks(self, energy: NDArray[np.floating], antennas: int) -> Iterator[tuple[int, int]]:
         """Each slot's best cell, and behind a strong one (a LoRa preamble?) the second best."""
         # Among users' chirps the cells vary more than in noise, and a peak means less.
         spread = np.minimum(energy, antennas + 4 * math.sqrt(antennas)).var((1, 2)) / antennas
-        least = self._least_surprise * np.maximum(spread / 1.1, 1) ** 2
+        least = self._min_significance * np.maximum(spread / 1.1, 1) ** 2
         energy = energy.max(2)
         for slot, row in enumerate(energy.copy()):
             for _ in range(2):
                 cell = int(row.argmax())
                 margin = surprise(row[cell], antennas) / least[slot]
-                # A train that fits better a slot earlier or later will be found there.
+                # A preamble that fits better a slot earlier or later will be found there.
                 if margin > 1 and row[cell] > 0.8 * energy[max(slot - 1, 0) : slot + 2, cell].max():
                     yield slot, cell
                 if margin < 2:
@@ -82,7 +82,7 @@ class TrainFinder:
     def _energies(
         self, position: float, cfo_bins: float, ppm: float
     ) -> tuple[NDArray[np.floating], int]:
-        """Σ_m |Σ_i c_m[n + i·q]·exp(−j2π·f·i)|² / train, and the number of live antennas.
+        """Σ_m |Σ_i c_m[n + i·q]·exp(−j2π·f·i)|² / slots, and the number of live antennas.
 
         c is the output of the upchirp's matched filter. The shape is (starts, q, fractions).
         """
@@ -90,7 +90,7 @@ class TrainFinder:
         antennas = np.count_nonzero(y[..., 0].any(1))
         c = ifft(fft(y.reshape(len(y), -1)), self._matched).reshape(y.shape)
         c = np.ascontiguousarray(level_slots(c[:, :-1]).transpose(1, 2, 0))
-        # One loud user's symbol must not pass for a train.
+        # One loud user's symbol must not pass for a preamble.
         own = np.vecdot(c, c).real
         limit = antennas + 4 * math.sqrt(antennas) + 4
         gain = np.sqrt(limit / np.maximum(own, limit))

@@ -1,6 +1,6 @@
 """Finding a beacon anywhere in time and frequency.
 
-A train of upchirps gives τ − ν. A downchirp with frequency offset ν looks like one that is ν chips
+The preamble's upchirps give τ − ν. A downchirp with frequency offset ν looks like one ν chips
 late, so the downchirps give τ + ν. Each guess is then measured against the whole beacon.
 """
 
@@ -12,35 +12,35 @@ from numpy.typing import NDArray
 from comma_sdr.air.waveform import chirp
 from comma_sdr.sync.beacon.fit import Fix, Measurement
 from comma_sdr.sync.beacon.measure import Meter
-from comma_sdr.sync.beacon.preambles import Train, TrainFinder
+from comma_sdr.sync.beacon.preambles import Preamble, PreambleSearch
 from comma_sdr.sync.cleaning import flatten_slots, level_slots, power
 from comma_sdr.sync.fft import fft, ifft
 
-_MAX_CFO_SHARE = 0.4  # of the bandwidth
+_MAX_CFO_SHARE = 0.4  # of the bandwidth, on each side of a search's centre
 _FURTHEST_CFO_SHARE = 0.5  # beyond this, the first filter takes too much of the band
-_MAX_PPM = 50
+_MAX_PPM = 50  # the clock errors searched: a plain crystal's tolerance
 # Noise matches a whole beacon this well less than once in 10^12 tries.
-_LOCK_SURPRISE = 26.0
-_HOPEFUL_SURPRISE = 8.0
-_SURE_SURPRISE = 200.0
-_PHASE_SLACK = 0.8  # radians that the train's error of frequency may add by the downchirps
-_SLIDE_SLOTS = 2  # how far from a train's end the upchirps may really end
+_LOCK_SIGNIFICANCE = 26.0
+_CANDIDATE_SIGNIFICANCE = 8.0  # a guess under this is not worth refining
+_CERTAIN_SIGNIFICANCE = 200.0  # a match under this may be a near miss, so the guesses are redone
+_PHASE_SLACK = 0.8  # radians that the preamble's error of frequency may add by the downchirps
+_SLIDE_SLOTS = 2  # how far from a preamble's end the upchirps may really end
 _EARLY_CHIPS = 2  # a beacon may start this much before the stream does
-_GUESSES = 8
-# What the sync pair and the downchirps must add to a train, in units of the noise.
+_GUESSES = 8  # for each preamble; each costs a measurement of the whole beacon
+# What the sync pair and the downchirps must add to a preamble, in units of the noise.
 _MIN_EVIDENCE = 6.0
-_STRONG_EVIDENCE = 30.0
+_STRONG_EVIDENCE = 30.0  # downchirps this clear count whatever their phase
 
 
 class Search:
     """Looks through one window of the stream at a time. No window affects a later one."""
 
     def __init__(self, meter: Meter) -> None:
-        self._meter, self._trains = meter, TrainFinder(meter)
+        self._meter, self._preambles = meter, PreambleSearch(meter)
         self._profile = profile = meter.profile
-        q, count = profile.q, self._trains.slots
+        q, count = profile.q, self._preambles.slots
         self._skipped = profile.beacon_upchirps - count
-        self.hop_chips = self._trains.starts * q
+        self.hop_chips = self._preambles.starts * q
         # What `find` reads, around its position.
         self.before_chips = (2 * _SLIDE_SLOTS + 3) * q
         self.after_chips = self.hop_chips + profile.beacon_slots * q + self.before_chips
@@ -54,8 +54,10 @@ class Search:
         reach = int(2 * _MAX_CFO_SHARE * q)
         self._shifts = k = np.arange(-reach, reach + 1) / 2
         # What brings the two sync symbols and the downchirps in phase with the upchirps.
-        self._turns = np.exp(2j * np.pi / q * np.vstack([np.outer(profile.beacon_sync, k), -k * k]))
-        # Drift from the train to the downchirps must stay well under a chip.
+        self._phasors = np.exp(
+            2j * np.pi / q * np.vstack([np.outer(profile.beacon_sync, k), -k * k])
+        )
+        # Drift from the preamble to the downchirps must stay well under a chip.
         spacing = 0.5e6 / ((count / 2 + 3) * q)
         steps = round(_MAX_PPM / spacing)
         self._ppms = spacing * np.arange(-steps, steps + 1)
@@ -65,21 +67,25 @@ class Search:
     ) -> Measurement | None:
         """The first beacon that starts about a hop from `position` or less, and after `floor`."""
         q, self.loudest = self._profile.q, None
-        for train in self._trains.find(position + self._skipped * q, cfo_bins, ppm):
-            best = self._best(self._guesses(train, ppm), None)
-            if best and best.surprise < _SURE_SURPRISE:
-                # A near miss has the upchirps right, and knows them better than the train did.
+        for preamble in self._preambles.find(position + self._skipped * q, cfo_bins, ppm):
+            best = self._best(self._guesses(preamble, ppm), None)
+            if best and best.significance < _CERTAIN_SIGNIFICANCE:
+                # A near miss has the upchirps right, and knows them better than the preamble did.
                 fix = best.best(ppm)
                 start = fix.middle + (self._skipped - self._profile.beacon_slots / 2) * q
-                best = self._best(self._guesses(Train(start, fix.cfo_bins), ppm), best)
-            if best and best.surprise > _LOCK_SURPRISE / 2:
+                best = self._best(self._guesses(Preamble(start, fix.cfo_bins), ppm), best)
+            if best and best.significance > _LOCK_SIGNIFICANCE / 2:
                 best = self._best(self._aliases(best.fix), best)
             if best is None or best.fix.start(self._profile) < floor - _EARLY_CHIPS:
                 continue
-            least = _LOCK_SURPRISE * (2 if best.reception.crowded else 1)
-            if best.surprise > least and best.is_whole(expected=False) and self._fills_band(best):
+            least = _LOCK_SIGNIFICANCE * (2 if best.reception.crowded else 1)
+            if (
+                best.significance > least
+                and best.is_whole(expected=False)
+                and self._fills_band(best)
+            ):
                 return best
-            if best.surprise > least:
+            if best.significance > least:
                 self.loudest = int(best.reception.snr.argmax())
         return None
 
@@ -90,12 +96,12 @@ class Search:
         return in_reach and not self._meter.is_halved(fix)
 
     def _best(self, guesses: list[Fix], best: Measurement | None) -> Measurement | None:
-        """The guesses share most of their slots: if the first is hopeless, so are the others."""
+        """The guesses share most of their slots: if the first is noise, so are the others."""
         for fix in guesses:
-            found = self._meter.refine(fix, _HOPEFUL_SURPRISE)
-            if found and (best is None or found.surprise > best.surprise):
+            found = self._meter.refine(fix, _CANDIDATE_SIGNIFICANCE)
+            if found and (best is None or found.significance > best.significance):
                 best = found
-            if best is None or best.surprise < _HOPEFUL_SURPRISE:
+            if best is None or best.significance < _CANDIDATE_SIGNIFICANCE:
                 return None
         return best
 
@@ -107,25 +113,25 @@ class Search:
         cfo_bins = fix.cfo_bins - math.copysign(half, fix.cfo_bins)
         return [Fix(fix.middle + chips, cfo_bins, fix.ppm) for chips in (-half, half)]
 
-    def _guesses(self, train: Train, ppm: float) -> list[Fix]:
-        """The likeliest beacons that end a train."""
+    def _guesses(self, preamble: Preamble, ppm: float) -> list[Fix]:
+        """The likeliest beacons that end a preamble."""
         q = self._profile.q
-        z = self._beam(train, ppm)
+        z = self._beamform(preamble, ppm)
         evidence = np.stack([self._evidence(self._retimed(z, extra)) for extra in self._ppms])
         best = evidence.max()
         likely = np.argwhere(evidence > max(0, min(best - 4, 0.85 * best)))
         guesses = []
         for clock, slide, k in sorted(likely.tolist(), key=lambda at: -evidence[*at])[:_GUESSES]:
-            # From the middle of the train to the middle of the beacon.
+            # From the middle of the preamble to the middle of the beacon.
             slots = slide - _SLIDE_SLOTS + 2 - self._skipped / 2
             clock_ppm, shift = ppm + self._ppms[clock].item(), self._shifts[k].item()
-            chips = self._trains.slots * q / 2 + (slots * q + shift) * (1 + clock_ppm * 1e-6)
-            guesses.append(Fix(train.start + chips, train.cfo_bins + shift, clock_ppm))
+            chips = self._preambles.slots * q / 2 + (slots * q + shift) * (1 + clock_ppm * 1e-6)
+            guesses.append(Fix(preamble.start + chips, preamble.cfo_bins + shift, clock_ppm))
         return guesses
 
     def _evidence(self, z: NDArray[np.complex64]) -> NDArray[np.float64]:
         """The energy that supports each slide in slots and shift in bins, or 0 if too little."""
-        q, count = self._profile.q, self._trains.slots
+        q, count = self._profile.q, self._preambles.slots
         # Each slot's bins, and two downchirps' match at each chip.
         bins, downs = fft(z, self._down), ifft(fft(z.ravel()), self._pair) / z.size
         evidence = np.zeros((2 * _SLIDE_SLOTS + 1, len(self._shifts)))
@@ -143,19 +149,21 @@ class Search:
                 continue
             # In phase with the upchirps, a weak beacon stands out more. A strong one can do
             # without, which suits a transmitter whose chirps are not quite ours.
-            along = (sync @ self._turns[:2] + down * self._turns[2]) * np.exp(-1j * np.angle(ups))
-            astray = np.clip(np.abs(np.angle(along)) - _PHASE_SLACK, 0, np.pi / 2)
-            tail = power(along) * np.cos(astray) ** 2 / 4 * (self._shifts % 1 == 0)
+            along = (sync @ self._phasors[:2] + down * self._phasors[2]) * np.exp(
+                -1j * np.angle(ups)
+            )
+            phase_error = np.clip(np.abs(np.angle(along)) - _PHASE_SLACK, 0, np.pi / 2)
+            tail = power(along) * np.cos(phase_error) ** 2 / 4 * (self._shifts % 1 == 0)
             tail = np.where(apart > _STRONG_EVIDENCE, apart + power(sync).sum(), tail)
             enough = (apart > least) & (tail > _MIN_EVIDENCE)
             evidence[slide] = enough * (power(ups) / count + tail)
         return evidence
 
-    def _beam(self, train: Train, ppm: float) -> NDArray[np.complex64]:
-        """The slots around a train, in its own direction. The noise is 1 in each slot."""
-        q, count, lead = self._profile.q, self._trains.slots, _SLIDE_SLOTS
-        start = train.start + count * q / 2 - (lead + count / 2) * q * (1 + ppm * 1e-6)
-        y = flatten_slots(self._meter.read(start, len(self._pair) // q, train.cfo_bins, ppm))
+    def _beamform(self, preamble: Preamble, ppm: float) -> NDArray[np.complex64]:
+        """The slots around a preamble, beamformed towards it. The noise is 1 in each slot."""
+        q, count, lead = self._profile.q, self._preambles.slots, _SLIDE_SLOTS
+        start = preamble.start + count * q / 2 - (lead + count / 2) * q * (1 + ppm * 1e-6)
+        y = flatten_slots(self._meter.read(start, len(self._pair) // q, preamble.cfo_bins, ppm))
         h = (y[:, lead : lead + count] @ self._down).sum(1)
         return level_slots(np.tensordot(h.conj(), y, 1)) / math.sqrt(q)
 
@@ -164,9 +172,9 @@ class Search:
         if not ppm:
             return z
         q = self._profile.q
-        slots = np.arange(len(z)) + 0.5 - _SLIDE_SLOTS - self._trains.slots / 2
-        turns = np.outer(slots * q * ppm * 1e-6, np.fft.fftfreq(q)).astype(np.float32)
-        return ifft(fft(z), np.exp(np.complex64(2j * np.pi) * turns) / q)
+        slots = np.arange(len(z)) + 0.5 - _SLIDE_SLOTS - self._preambles.slots / 2
+        cycles = np.outer(slots * q * ppm * 1e-6, np.fft.fftfreq(q)).astype(np.float32)
+        return ifft(fft(z), np.exp(np.complex64(2j * np.pi) * cycles) / q)
 
     def _note_sync(self, bins: NDArray[np.complex64], downs: float, ups: float) -> None:
         """Remember a sync pair that is not ours, if the chirps on both sides of it are clear."""

@@ -1,4 +1,4 @@
-"""Antennas out of step: how late each one hears a beacon that has been found.
+"""Antenna skew: how late each one hears a beacon that has been found.
 
 An echo also moves a beacon, but not the users. So an antenna is left alone if it hears the beacon
 on time as well, or if the beacon's spectrum is tilted as a second path tilts it.
@@ -21,10 +21,10 @@ from comma_sdr.sync.fft import fft, ifft
 
 # A beacon's energy over the noise: to be believed anywhere, and where other antennas hear it.
 _ANYWHERE, _ALONGSIDE = 25.0, 10.0
-_SURE = 5.0  # deviations
+_SURE = 5.0  # standard deviations, before a skew is corrected: noise must not move an antenna
 _TILT_MARGIN = 8.0  # an echo seldom moves a beacon by more than this many times its tilt
 _ECHO = 0.08  # in amplitude, the weakest path on time that keeps an antenna where it is
-_STEPS = 3
+_STEPS = 3  # of Gauss-Newton, from a start on a grid of half chips
 
 
 class _Arrivals(NamedTuple):
@@ -45,7 +45,7 @@ def reach_chips(profile: Profile, info: StreamInfo) -> int:
     return profile.q * min(slots, profile.frame_slots // 2, profile.user_slots - 1)
 
 
-def survey(meter: Meter, fix: Fix, tracked: bool) -> tuple[float, NDArray[np.float64]] | None:
+def measure_skew(meter: Meter, fix: Fix, tracked: bool) -> tuple[float, NDArray[np.float64]] | None:
     """How far to move the fix, and the new delays; None if the meter's delays are right.
 
     Time follows the largest group of antennas. Among equals it stays put if it is being `tracked`.
@@ -63,11 +63,11 @@ def survey(meter: Meter, fix: Fix, tracked: bool) -> tuple[float, NDArray[np.flo
         found = _arrivals(meter, fix, start, _STEPS)
     variance = found.variance.copy()
     for m in np.flatnonzero((np.abs(found.delay - old) > 1) & np.isfinite(variance)):
-        expected = _likeness(meter.profile, found.delay[m] - old[m]) + _ECHO
+        expected = _autocorrelation(meter.profile, found.delay[m] - old[m]) + _ECHO
         doubt = 3 / math.sqrt(found.energy[m])
-        witnesses = (np.abs(found.delay - found.delay[m]) < 1) & np.isfinite(found.variance)
+        agreeing = (np.abs(found.delay - found.delay[m]) < 1) & np.isfinite(found.variance)
         on_time = here.amplitude[m] > (expected + doubt) * found.amplitude[m]
-        if on_time or found.energy[witnesses].max() < _ANYWHERE:
+        if on_time or found.energy[agreeing].max() < _ANYWHERE:
             variance[m] = np.inf
     heard = np.isfinite(variance)
     if np.count_nonzero(heard) < 2:
@@ -88,7 +88,7 @@ def _arrivals(meter: Meter, fix: Fix, delays: NDArray[np.float64], steps: int) -
     """Gauss-Newton steps on each antenna alone, from `delays`."""
     profile = meter.profile
     slots, (basis, fisher) = profile.beacon_slots, templates(profile)
-    sharpness = fisher[:, 0, 0]
+    curvature = fisher[:, 0, 0]
     for _ in range(steps):
         y = meter.read(fix.start(profile), slots, fix.cfo_bins, fix.ppm, delays)
         c = (y.transpose(1, 0, 2) @ basis).astype(np.complex128)  # (slots, antennas, 3)
@@ -96,7 +96,7 @@ def _arrivals(meter: Meter, fix: Fix, delays: NDArray[np.float64], steps: int) -
         signal = np.maximum(power(h), 1e-300)
         noise = np.maximum(mean_power(y).mean(1) - signal / profile.q, 1e-5 * signal)
         shares = c[..., :2] * (h.conj() / signal)[:, None]
-        each = shares[..., 1] / sharpness[:, None]
+        each = shares[..., 1] / curvature[:, None]
         step = each.mean(0)
         delays = delays + np.clip(step.real, -0.5, 0.5)
     # Another signal can match some slots by chance, but never all alike.
@@ -104,7 +104,7 @@ def _arrivals(meter: Meter, fix: Fix, delays: NDArray[np.float64], steps: int) -
     energy = slots / np.maximum(noise / signal, scatter)
     parts = [shares[part, :, 0].real.mean(0) for part in (np.s_[:-4], np.s_[-4:-2], np.s_[-2:])]
     whole = (np.min(parts, 0) > 0.4) & (energy > _ALONGSIDE)
-    variance = np.maximum(1 / (2 * energy * sharpness.mean()), each.real.var(0) / slots)
+    variance = np.maximum(1 / (2 * energy * curvature.mean()), each.real.var(0) / slots)
     return _Arrivals(delays, np.where(whole, variance, np.inf), step.imag, energy, np.abs(h))
 
 
@@ -133,7 +133,7 @@ def _peaks(meter: Meter, fix: Fix, lost: NDArray[np.bool_]) -> NDArray[np.float6
     return np.where(sure, (best / 2 - reach) * pace, old[lost])
 
 
-def _likeness(profile: Profile, delay_chips: float) -> float:
+def _autocorrelation(profile: Profile, delay_chips: float) -> float:
     """How well the beacon matches itself that much later, from 0 to 1."""
     t = np.arange(2 * profile.beacon_slots * profile.q) / 2
     return abs(

@@ -9,15 +9,15 @@ from numpy.typing import NDArray
 from comma_sdr.air.profile import Profile
 from comma_sdr.sync.beacon.fit import PPM_SIGMA, Fix, Measurement
 
-# How far the time (chips), the frequency (bins) and the clock (ppm) wander, in a frame or a second.
+# Process noise, as standard deviations: of time and frequency in a frame, of the clock in a second.
 _JITTER_CHIPS = 0.003
 _WANDER_BINS = 0.05
 _WANDER_PPM = 0.3
 # The frequency's drift before it is measured: in Hz/s, or in bins a frame if that is more.
 _DRIFT_HZ_S, _DRIFT_BINS = 20.0, 0.02
-_DRIFT_WANDER = 0.1  # of that, in a frame
-_DRIFT_FRAMES = 16  # how far it is carried across a gap
-# A beacon this many deviations from its predicted time means that samples were lost or added.
+_DRIFT_WANDER = 0.1  # its process noise in a frame, as a share of that
+_DRIFT_FRAMES = 16  # the drift is extrapolated across a gap of at most so many
+# An innovation of this many standard deviations in time means that samples were lost or added.
 _GATE = 4.5
 # The variance of a time or a frequency that only the next measurement will tell.
 _UNKNOWN = 1e3
@@ -55,23 +55,23 @@ class Track:
         """The track after hearing a later frame's beacon."""
         prior, frames = self.predict(index, profile), index - self.index
         measured = found.best(prior.ppm)
-        error, surplus = measured.middle - prior.middle, measured.cfo_bins - prior.cfo_bins
+        error, innovation = measured.middle - prior.middle, measured.cfo_bins - prior.cfo_bins
         drift, drift_variance = self._drift(
-            surplus, 1 / max(found.information[1, 1], 1e-3), frames, profile
+            innovation, 1 / max(found.information[1, 1], 1e-3), frames, profile
         )
         variance = 1 / max(found.information[0, 0], 1e-3)
         # A frequency that is far off has drifted or stepped, which says nothing about the time.
-        spreads = [self.covariance + np.diag([0, surplus**2, 0])]
+        spreads = [self.covariance + np.diag([0, innovation**2, 0])]
         if self.slipped:
             # Two slips in a row: perhaps it is the clock that was misjudged.
             spreads.append(spreads[0] + np.diag([0, 0, (3 * PPM_SIGMA) ** 2]))
         for spread in spreads:
-            covariance = _grow(spread, frames, profile)
+            covariance = _propagate(spread, frames, profile)
             if error**2 < _GATE**2 * (covariance[0, 0] + variance):
                 return Track(
                     index, *_correct(prior, covariance, found), True, False, drift, drift_variance
                 )
-        clock = _grow(self.covariance, frames, profile)[2, 2]
+        clock = _propagate(self.covariance, frames, profile)[2, 2]
         prior = Fix(found.fix.middle, found.fix.cfo_bins, prior.ppm)
         fix, covariance = _correct(prior, np.diag([_UNKNOWN, _UNKNOWN, clock]), found)
         # A slip leaves the time between the beacons unknown, and with it the drift.
@@ -80,18 +80,20 @@ class Track:
         )
 
     def _drift(
-        self, surplus: float, variance: float, frames: int, profile: Profile
+        self, innovation: float, variance: float, frames: int, profile: Profile
     ) -> tuple[float, float]:
-        """The drift and its variance, after a frequency `surplus` bins over the forecast."""
+        """The drift and its variance, given the frequency's `innovation` in bins."""
         usual = max(_DRIFT_HZ_S * profile.frame_s / profile.bin_hz, _DRIFT_BINS) ** 2
         drift_variance = min(self.drift_variance + frames * _DRIFT_WANDER**2 * usual, usual)
         spread = (
             frames**2 * drift_variance + frames * _WANDER_BINS**2 + variance + self.covariance[1, 1]
         )
-        if surplus**2 > _GATE**2 * spread or frames > _DRIFT_FRAMES:
+        if innovation**2 > _GATE**2 * spread or frames > _DRIFT_FRAMES:
             return self.drift_bins, usual  # a step, unless the next beacon says the same
         gain = frames * drift_variance / spread
-        return float(self.drift_bins + gain * surplus), float(drift_variance * (1 - frames * gain))
+        return float(self.drift_bins + gain * innovation), float(
+            drift_variance * (1 - frames * gain)
+        )
 
     def to_list(self) -> list[Any]:
         """Plain values, which `from_list` reads back."""
@@ -106,7 +108,9 @@ class Track:
         return cls(index, Fix(*fix), np.array(covariance), *rest)
 
 
-def _grow(covariance: NDArray[np.float64], frames: int, profile: Profile) -> NDArray[np.float64]:
+def _propagate(
+    covariance: NDArray[np.float64], frames: int, profile: Profile
+) -> NDArray[np.float64]:
     chips_per_ppm = frames * profile.frame_slots * profile.q * 1e-6
     step = np.eye(3)
     step[0, 2] = chips_per_ppm

@@ -14,18 +14,18 @@ from comma_sdr.sync.beacon.acquisition import Acquisition
 from comma_sdr.sync.beacon.alignment import Alignment
 from comma_sdr.sync.beacon.fit import Fix, Measurement
 from comma_sdr.sync.beacon.measure import Meter
-from comma_sdr.sync.beacon.rhythm import Rhythm, shorter_periods
+from comma_sdr.sync.beacon.period import PeriodMonitor, shorter_periods
 from comma_sdr.sync.beacon.sighting import Beacon
 from comma_sdr.sync.beacon.track import Track
 from comma_sdr.sync.resampling.baseband import Baseband
 
-MAX_COAST_FRAMES = 6
+MAX_COAST_FRAMES = 6  # missed beacons that end a lock: rides out a fade, not a dead beacon
 # Noise at the one predicted place matches this well about once in 10^5 frames.
-_TRACK_SURPRISE = 11.0
+_TRACK_SIGNIFICANCE = 11.0
 # How far back a missing beacon is looked for. It covers 100 ppm of the longest frame.
 _LOOK_BACK_SLOTS = 128
-_MAX_DRIFT = 1e-4
-_PROBE_EVERY = 64  # beacons, after the first two
+_MAX_DRIFT = 1e-4  # those 100 ppm
+_PROBE_EVERY = 64  # beacons between probes for a shorter period, which is a rare mistake
 _CUT_CHIPS = 4  # a beacon that the stream's end cuts by more is not looked at
 
 
@@ -39,10 +39,8 @@ class _Progress:
     floor: float = 0.0  # the next beacon starts after this
     origin: float = 0.0  # of the segment that all this refers to
     quick: bool = True  # the search has not yet gone back to use every antenna
-    ears: list[int] = field(default_factory=list)  # the antennas on which to search again
-    probed: int = (
-        0  # the longest period, in slots, at which a beacon was listened for since the last
-    )
+    ears: list[int] = field(default_factory=list)  # antennas to reacquire on; a checkpoint's key
+    probed: int = 0  # the longest period, in slots, that was probed since the last beacon
 
 
 class BeaconTracker:
@@ -62,7 +60,7 @@ class BeaconTracker:
         self.alignment = Alignment(self.meter, align)
         self._acquisition = Acquisition(self.meter, align)
         self.search = self._acquisition.search
-        self.rhythm = Rhythm()
+        self.period_monitor = PeriodMonitor()
         self.hold = math.inf
         self._history_chips = history_chips
         self._track: Track | None = None
@@ -117,7 +115,7 @@ class BeaconTracker:
             "track": self._track.to_list() if self._track else None,
             "progress": asdict(self._state),
             "counters": dict(self._counters),
-            "rhythm": asdict(self.rhythm),
+            "rhythm": asdict(self.period_monitor),
             "alignment": self.alignment.checkpoint(),
         }
 
@@ -127,7 +125,7 @@ class BeaconTracker:
         self._track = Track.from_list(state["track"]) if state["track"] else None
         self._state = _Progress(**state["progress"])
         self._counters = dict(state["counters"])
-        self.rhythm = Rhythm(**state.get("rhythm", {"regular": True}))
+        self.period_monitor = PeriodMonitor(**state.get("rhythm", {"regular": True}))
         if "alignment" in state:
             self.alignment.restore(state["alignment"])
 
@@ -145,8 +143,8 @@ class BeaconTracker:
         end = start + self.profile.beacon_slots * q
         if state.tried:
             drift = _MAX_DRIFT * (expected.middle - self._track.fix.middle)
-            patience = min(self.profile.beacon_slots * q + drift, _LOOK_BACK_SLOTS * q)
-            if self._cursor() <= start + patience:
+            margin = min(self.profile.beacon_slots * q + drift, _LOOK_BACK_SLOTS * q)
+            if self._cursor() <= start + margin:
                 if self._look():
                     return True
                 if not self.baseband.closed:
@@ -184,15 +182,15 @@ class BeaconTracker:
             self._state.probed = self.profile.frame_slots
             return True
         found = self._listen(expected)
-        heard = found is not None and found.surprise > 3 * _TRACK_SURPRISE
-        if heard or slots == self.rhythm.between_slots:
-            self.rhythm.between_slots = slots * heard
+        heard = found is not None and found.significance > 3 * _TRACK_SIGNIFICANCE
+        if heard or slots == self.period_monitor.between_slots:
+            self.period_monitor.between_slots = slots * heard
         self._state.probed = self.profile.frame_slots if heard else slots
         return True
 
     def _listen(self, expected: Fix) -> Measurement | None:
-        found = self.meter.refine(expected, _TRACK_SURPRISE)
-        if found and found.surprise > _TRACK_SURPRISE and found.is_whole(expected=True):
+        found = self.meter.refine(expected, _TRACK_SIGNIFICANCE)
+        if found and found.significance > _TRACK_SIGNIFICANCE and found.is_whole(expected=True):
             return found
         return None
 
@@ -219,7 +217,7 @@ class BeaconTracker:
             return False
         if self._track and state.locked:
             fix = self._track.predict(state.due, self.profile)
-            found = acquisition.again(cursor, state.floor, fix, state.ears)
+            found = acquisition.reacquire(cursor, state.floor, fix, state.ears)
         else:
             window = round((cursor - state.origin) / self.search.hop_chips)
             found = acquisition.find(window, cursor, state.floor, quick)
@@ -249,12 +247,14 @@ class BeaconTracker:
         if last:
             middle, per_chip = self._track.fix.middle, self.baseband.inputs_per_chip
             error = 0 if continues else middle - last.predict(index, self.profile).middle
-            slips = self.rhythm.note(middle - last.fix.middle, error, self.profile, per_chip)
+            slips = self.period_monitor.note(
+                middle - last.fix.middle, error, self.profile, per_chip
+            )
             self._counters["slips"] += slips * state.locked
         self._counters["beacons"] += 1
         self._found = None
         self._state = _Progress(index + 1, True, floor=found.fix.middle, origin=state.origin)
-        self._state.ears = self._acquisition.ears(found)
+        self._state.ears = self._acquisition.best_antennas(found)
         beacons.append(self._beacon(index, self._track.fix, found, continues))
         return True
 

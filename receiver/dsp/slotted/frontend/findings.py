@@ -15,10 +15,9 @@ from receiver.dsp.core.levels import count_clipped
 _DRIFT_RAD = 0.3  # at a packet's ends, from which drift would cost packets
 _FAR_SHARE = 0.37  # of the bandwidth: further off centre, the first filter cuts into the band
 _WRONG_RATE_PPM = 200  # no crystal is this far off
-_CRYSTAL_PPM = 80
-_PROBE_SAMPLES = 1024
-_PROBE_S = 0.5
-_CLIPPED = 0.01  # of the samples
+_CRYSTAL_PPM = 80  # two plain crystals' errors together
+_PROBE_SAMPLES, _PROBE_S = 1024, 0.5  # so many, so often: cheap, and enough to see _CLIPPED
+_CLIPPED = 0.01  # of the samples; ten in a probe
 
 
 def beacon_findings(tracker: BeaconTracker, heard: Beacon | None) -> dict[str, str]:
@@ -28,7 +27,7 @@ def beacon_findings(tracker: BeaconTracker, heard: Beacon | None) -> dict[str, s
     profile, info = tracker.profile, tracker.baseband.info
     per_chip = tracker.baseband.inputs_per_chip
     findings = out_of_step([delay * per_chip for delay in heard.delays])
-    period, ppm = tracker.rhythm.period_slots(profile), heard.ppm * heard.settled
+    period, ppm = tracker.period_monitor.period_slots(profile), heard.ppm * heard.settled
     if period and abs(period / profile.frame_slots - 1) < 0.01 and period != round(period):
         ppm = (period / profile.frame_slots - 1) * 1e6
     elif period:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 from comma_sdr.air.profile import Profile
 
-_CLOCK = 2e-4  # spacings that agree this well are the same, and whole slots are whole
+_CLOCK = 2e-4  # relative tolerance of a spacing: 200 ppm, more than a crystal is off
 _LEAST_SLIP_CHIPS = 0.09  # fading moves a beacon by up to this much
 _LEAST_SLIP_SAMPLES = 0.45  # one lost inside a beacon shows as two smaller errors
 
 
 @dataclass
-class Rhythm:
+class PeriodMonitor:
     """Takes the spacing of each pair of beacons that were heard in a row, in nominal chips."""
 
     regular: bool = False  # beacons have come `frame_slots` apart
@@ -44,7 +44,7 @@ class Rhythm:
             return self.between_slots
         slots = self.spacing / profile.q
         whole = math.isclose(slots, round(slots), rel_tol=_CLOCK)
-        # Beacons that are missed by turns look like a longer period for a while.
+        # Beacons that are missed alternately look like a longer period for a while.
         if self.broken:
             sure = not self.regular and self.repeats + whole > 0
         else:
