@@ -15,7 +15,7 @@ from receiver.dsp import chain
 from receiver.dsp.core.beam import search_trees
 from receiver.dsp.core.planar import split
 from receiver.dsp.slotted.detector.amp import Detector, Model
-from receiver.dsp.slotted.effort import LADDER
+from receiver.dsp.slotted.effort import LEVELS
 from receiver.dsp.slotted.estimator.fit import Fit, Users
 from receiver.dsp.slotted.estimator.pilots import thresholds
 from receiver.dsp.slotted.estimator.search import make_grid, score_pilots
@@ -28,7 +28,7 @@ from sim.channel.frames import draw_frame
 from sim.scenario import Scenario
 
 _USERS, _ANTENNAS = 100, 8
-_EFFORT = LADDER[0]
+_EFFORT = LEVELS[0]
 _URA_EBN0_DB = -11.3
 _URA_FRAMES = 5
 
@@ -45,7 +45,7 @@ def measure() -> list[dict[str, Any]]:
     state = load(work, State)
     assert state.found is not None
     pilot_bins = state.found.white @ state.progress.rest.bins[list(profile.pilot_positions)]
-    log_posterior = Detector(bins, model, layered=True).run_hastily(_EFFORT.iterations)
+    log_posterior = Detector(bins, model, layered=True).run_fast(_EFFORT.iterations)
     rows = [
         _resampler(profile),
         _search(profile, pilot_bins),

@@ -26,7 +26,7 @@ from receiver.dsp.core.simd import (
 
 LOG_FLOOR = -12.0  # no single slot may veto a path: the detector is sometimes sure and wrong
 _WINDOW = 24.0  # paths this far behind the best are dropped, however wide the beam
-_BUCKETS = 96
+_BUCKETS = 96  # of the histogram that ranks paths within the window: a quarter of a nat each
 _KEY_STEPS = 1 << 12  # of a sort key, for the value and for the place: float32 holds both
 _RECENT_BITS = 14  # for each of a path's last four symbols, in one word
 _NARROW_BEAM, _NARROW_REACH = 8, 6.0  # so few paths have no room for a symbol this far behind
@@ -51,7 +51,7 @@ def search_trees(
 
     Returns the fresh bits per slot, (users, keep, slots), and each path's log-odds: its likelihood
     over that which all wrong paths together are expected to have. Paths that cannot reach
-    `min_odds` are given up early, which makes hopeless users cheap. Missing paths have −inf.
+    `min_odds` are given up early, which makes undecodable users cheap. Missing paths have −inf.
     With `rows`, only those users are searched.
     """
     if log_posterior.shape != (len(seeds), len(code.slot_bits), max(LANES, 1 << code.symbol_bits)):

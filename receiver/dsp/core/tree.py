@@ -25,13 +25,14 @@ from receiver.dsp.core.beam import (
 )
 from receiver.dsp.core.planar import Floats, Ints
 
-FALSE_PER_MESSAGE = 6e-6
+FALSE_PER_MESSAGE = 6e-6  # leaves room for each frame's advance under the aim of 1 in 100,000
 MIN_LOG_ODDS = -7.0  # noise and overload stay far below this, and are never tried
-_MIN_RESCORED_ODDS = -14.0  # a second opinion seldom lifts a path from further down
+_MIN_RESCORED_ODDS = -14.0  # rescoring seldom lifts a path from further down
 HOPELESS_ODDS = -22.0  # of users who expect less, about one in a hundred would decode
-_NARROW_ODDS, _HASTY_ODDS = 6.0, -5.0  # what a hasty round's narrow and wide search ask
+# A fast round skips the narrow and the wide search for users with lower expected log-odds.
+_NARROW_ODDS, _FAST_ODDS = 6.0, -5.0
 _MAX_PATHS = 400_000  # in all users' beams together, which bounds a round's time
-MAX_LIST = 512
+MAX_LIST = 512  # candidates checked for one user, so that one cannot use up the budget
 
 Bytes = NDArray[np.uint8]
 Rescore = Callable[[int, Ints], Floats]  # a user's row and its candidates' symbols, to scores
@@ -44,14 +45,14 @@ class Pass:
     beam: int
     longest: int  # of a user's list
     min_odds: float
-    share: float  # of the credit; never all, for a frame without any could not decode again
+    share: float  # of the budget; never all, for a frame without any could not decode again
     rescore: Rescore | None = None
-    hopeless: float | None = None  # users who expect lower odds are left out
+    hopeless: float | None = None  # users with lower expected log-odds are skipped
 
 
-# A narrow search's one answer is tried only if it looks right.
+# Greedy, then narrow. The one answer is checked only at log-odds of 6: wrong about once in 400.
 QUICK_PASSES = (Pass(1, 1, 6.0, 0.25), Pass(8, 1, 6.0, 0.25))
-WIDE_SHARE = 0.5
+WIDE_SHARE = 0.5  # of the budget; the rest is for later rounds
 
 
 @dataclass(frozen=True)
@@ -82,24 +83,24 @@ def decode_users(
     earned: float,
     wrong: int,
     rescore: Rescore | None = None,
-    hasty: bool = False,
+    fast: bool = False,
 ) -> Decoded:
     """Narrow searches first, then a wide one for those who are left.
 
-    The frame has `earned` the credit of so many messages, and has tried `wrong` candidates so far.
-    `rescore` ranks all of the wide search's survivors afresh. `hasty` leaves out the users whom
+    The frame has `earned` the budget of so many messages, and has tried `wrong` candidates so far.
+    `rescore` ranks all of the wide search's survivors afresh. `fast` leaves out the users whom
     a search is unlikely to decode: they cost the most, and the next round sees them better.
     """
     layout = Layout(
         tree_code(profile), profile.payload_bits, profile.check_bits, profile.pilot_bits
     )
     wide = Pass(beam, MAX_LIST, MIN_LOG_ODDS, WIDE_SHARE)
-    if hasty:
+    if fast:
         greedy, narrow = QUICK_PASSES
         passes = (
             greedy,
             replace(narrow, hopeless=_NARROW_ODDS),
-            replace(wide, hopeless=_HASTY_ODDS),
+            replace(wide, hopeless=_FAST_ODDS),
         )
         return decode_trees(log_posterior, pilots, layout, passes, earned, wrong)
     if rescore:
@@ -115,7 +116,7 @@ def decode_trees(
     earned: float,
     wrong: int,
 ) -> Decoded:
-    """Each pass searches the users who are left, and checks what the credit pays for."""
+    """Each pass searches the users who are left, and checks what the budget pays for."""
     code, users = layout.code, len(seeds)
     bits, sums = code_arrays(code)
     per_message = FALSE_PER_MESSAGE * 2.0**layout.check_bits
@@ -123,18 +124,18 @@ def decode_trees(
     payloads = np.zeros((users, -(-layout.payload_bits // 8)), np.uint8)
     chosen = np.zeros((users, len(bits)), np.int16)
     failures, left = 0, np.arange(users)
-    choosy = any(step.hopeless is not None for step in passes)
-    expected = expected_odds(log_posterior, code) if choosy else np.zeros(users)
+    skipping = any(step.hopeless is not None for step in passes)
+    expected = expected_odds(log_posterior, code) if skipping else np.zeros(users)
     for step in passes:
         rows = left if step.hopeless is None else left[expected[left] > step.hopeless]
-        credit = step.share * (per_message * (earned + users - len(left)) - wrong - failures)
-        if not len(rows) or credit <= 0:
+        budget = step.share * (per_message * (earned + users - len(left)) - wrong - failures)
+        if not len(rows) or budget <= 0:
             continue
-        paths, odds = _candidates(log_posterior, seeds, rows, code, step, credit)
+        paths, odds = _candidates(log_posterior, seeds, rows, code, step, budget)
         order = (-odds).argsort(axis=None, kind="stable")[: np.count_nonzero(np.isfinite(odds))]
         failures += _check(
             paths, order, rows, seeds, bits, layout.payload_bits, layout.check_bits,
-            layout.seed_bits, credit, step.share * per_message, passed, payloads, chosen,
+            layout.seed_bits, budget, step.share * per_message, passed, payloads, chosen,
         )  # fmt: skip
         left = (~passed).nonzero()[0]
     symbols = path_symbols(chosen[passed], seeds[passed], bits, code.symbol_bits, sums)
@@ -142,11 +143,11 @@ def decode_trees(
 
 
 def _candidates(
-    log_posterior: Floats, pilots: Ints, rows: Ints, code: TreeCode, step: Pass, credit: float
+    log_posterior: Floats, pilots: Ints, rows: Ints, code: TreeCode, step: Pass, budget: float
 ) -> tuple[Paths, Floats]:
-    """The paths that the credit pays for. Rescoring reorders a user's; ranks keep their odds."""
+    """The paths that the budget pays for. Rescoring reorders a user's; ranks keep their odds."""
     width = min(step.beam, max(1, _MAX_PATHS // len(rows)))
-    keep = int(min(max(credit / len(rows), 1), step.longest, width))
+    keep = int(min(max(budget / len(rows), 1), step.longest, width))
     listed = width if step.rescore else keep
     paths, odds = search_trees(log_posterior, pilots, code, width, listed, step.min_odds, rows)
     if not step.rescore:
@@ -187,20 +188,20 @@ def _check(
     payload_bits: int,
     check_bits: int,
     pilot_bits: int,
-    credit: float,
+    budget: float,
     per_message: float,
     passed: NDArray[np.bool_],
     payloads: Bytes,
     chosen: Paths,
 ) -> int:
-    """Try candidates, likeliest first, while the credit lasts. Returns how many failed."""
+    """Try candidates, likeliest first, while the budget lasts. Returns how many failed."""
     failures = 0
     for index in order:
         path, k = (
             paths[index // paths.shape[1], index % paths.shape[1]],
             rows[index // paths.shape[1]],
         )
-        if failures >= credit:
+        if failures >= budget:
             break
         if passed[k]:
             continue
@@ -212,6 +213,6 @@ def _check(
             failures += 1
             continue
         passed[k] = True
-        credit += per_message
+        budget += per_message
         chosen[k] = path
     return failures

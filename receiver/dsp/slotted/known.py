@@ -12,9 +12,8 @@ from receiver.dsp.core.planar import Complexes
 from receiver.dsp.slotted.detector.amp import Detector, Model
 from receiver.dsp.slotted.model.atoms import bin_taps
 
-_ITERATIONS = 30
-_BEAM = 128
-_ROUNDS = 12
+# Limits on the work. They are generous, since this model measures loads near capacity, not speed.
+_ITERATIONS, _BEAM, _ROUNDS = 30, 128, 12
 _SURE_MARGIN = 4.0  # log-odds over the next path and over chance, before a user is cancelled
 
 

@@ -20,10 +20,10 @@ from receiver.dsp.slotted.decoder.rescore import Rescorer, is_sparse
 from receiver.dsp.slotted.detector.amp import Detector, Model
 from receiver.dsp.slotted.detector.costs import Posteriors
 from receiver.dsp.slotted.detector.matched import matched_filter
-from receiver.dsp.slotted.effort import LADDER, Effort, effort_for
+from receiver.dsp.slotted.effort import LEVELS, Effort, effort_for
 from receiver.dsp.slotted.estimator.drift import STEADY
 from receiver.dsp.slotted.estimator.fit import Users
-from receiver.dsp.slotted.estimator.load import Missed, crowd_size, is_crowd, past_range
+from receiver.dsp.slotted.estimator.load import Missed, estimate_load, is_overloaded, past_range
 from receiver.dsp.slotted.estimator.pilots import Found, find_users, thresholds
 from receiver.dsp.slotted.model.atoms import bin_taps
 from receiver.dsp.slotted.model.dechirp import to_bins
@@ -32,13 +32,15 @@ from receiver.dsp.state import load, save
 from receiver.dsp.work import Frame, FrameResult, Message, Settings, Work
 
 _GOOD_YIELD = 0.5  # a round that decodes less of what it found makes the next try harder
-# The credit for wrong candidates before a frame's first message. Each rung releases a part, so
+# The credit for wrong candidates before a frame's first message. Each level releases a part, so
 # that a hopeless first round cannot spend what the harder ones need.
 _ADVANCE_MESSAGES = 0.25
 _CROWD_YIELD = 0.15  # in a crowd, each user who is cancelled helps the rest
-_BLURRED_YIELD = 0.03  # where only the pilots are crowded, the top rung decodes fewer
-_LOST_CAUSE = 0.008  # a crowd that yields less on the top rung is given up
-_FAR_TOO_MANY = 0.55  # users for each bin and antenna; no rung decodes a crowd of equals this dense
+_BLURRED_YIELD = 0.03  # where only the pilots are crowded, the top level decodes fewer
+_LOST_CAUSE = 0.008  # a crowd that yields less on the top level is given up
+_FAR_TOO_MANY = (
+    0.55  # users for each bin and antenna; no level decodes a crowd of equals this dense
+)
 _MOVING_SHARE = 0.05  # of the decoded packets; with so many moving, every round looks for more
 _FEW = 40
 _REMNANT = 0.1  # a user this much weaker than a decoded one with its pilot is what that one left
@@ -49,7 +51,7 @@ class Progress:
     """What the rounds so far have made of a frame."""
 
     rest: Cancelled
-    rung: int = 0  # of the effort ladder
+    level: int = 0  # of the effort ladder
     wrong: int = 0  # candidates that failed the check
     missed: Missed = field(default_factory=Missed)  # as of the last round
     left: Users | None = None  # its steady, undecoded users, if kept: the next search starts there
@@ -81,13 +83,15 @@ def start(frame: Frame, profile: Profile, settings: Settings) -> Work:
 def estimate(work: Work, profile: Profile) -> None:
     """Find the users in the residual's pilot slots. Finding nobody ends the frame."""
     progress = load(work, State).progress
-    rest, effort = progress.rest, LADDER[progress.rung]
+    rest, effort = progress.rest, LEVELS[progress.level]
     # In a crowd, the users who are not yet found would pass for motion in the others.
     thin = not _pilots_blur(progress.missed.count, profile)
     moving = rest.moved() > _MOVING_SHARE * len(rest.payloads) or (effort.drift and thin)
     bins, ideal = rest.bins[list(profile.pilot_positions)], work.frame.ideal
     moving = moving and not ideal
-    fresh = moving or not (effort.hasty or is_crowd(progress.missed.count, profile, bins.shape[1]))
+    fresh = moving or not (
+        effort.fast or is_overloaded(progress.missed.count, profile, bins.shape[1])
+    )
     found = find_users(bins, profile, effort, ideal, moving, None if fresh else progress.left)
     if len(found.users):
         save(work, State(progress, found))
@@ -95,7 +99,7 @@ def estimate(work: Work, profile: Profile) -> None:
         _end_round(
             work, replace(progress, missed=Missed(), left=None), 0, found.unexplained, profile
         )
-        if not work.done:  # the detector has nobody to work on, so the next rung looks at once
+        if not work.done:  # the detector has nobody to work on, so the next level looks at once
             estimate(work, profile)
 
 
@@ -106,8 +110,8 @@ def detect(work: Work, profile: Profile) -> None:
     effort = _effort(state, profile)
     if work.settings.detector == "mf":
         log_posterior = matched_filter(bins, model)
-    elif effort.hasty:
-        log_posterior = Detector(bins, model, layered=True).run_hastily(
+    elif effort.fast:
+        log_posterior = Detector(bins, model, layered=True).run_fast(
             effort.iterations, effort.refine
         )
     else:
@@ -141,19 +145,19 @@ def decode(work: Work, profile: Profile) -> None:
     effort, rescore = _effort(state, profile), None
     if effort.rescore and not found.moving and is_sparse(users, profile):
         rescore = Rescorer(found.white @ progress.rest.bins, users, profile, work.frame.ideal)
-    advance = _ADVANCE_MESSAGES * (progress.rung + 1) / len(LADDER)
+    advance = _ADVANCE_MESSAGES * (progress.level + 1) / len(LEVELS)
     decoded = decode_users(
         state.posteriors.log(), users.pilot, profile, effort.beam,
         len(set(map(bytes, progress.rest.payloads))) + advance, progress.wrong, rescore,
-        effort.hasty,
+        effort.fast,
     )  # fmt: skip
-    rest = cancel(progress.rest, found, decoded, profile, work.frame.ideal, effort.hasty)
+    rest = cancel(progress.rest, found, decoded, profile, work.frame.ideal, effort.fast)
     missed = _missed(found, decoded.rows, rest, profile, work.frame.ideal)
     cancelled = len(rest.payloads) - len(progress.rest.payloads)
     left = np.delete(np.arange(found.steady), decoded.rows[decoded.rows < found.steady])
-    carry = effort.hasty or is_crowd(len(left), profile, len(found.white))
+    carry = effort.fast or is_overloaded(len(left), profile, len(found.white))
     known = users[left] if carry and len(left) else None
-    progress = Progress(rest, progress.rung, progress.wrong + decoded.wrong, missed, known)
+    progress = Progress(rest, progress.level, progress.wrong + decoded.wrong, missed, known)
     _end_round(work, progress, cancelled, found.unexplained, profile)
     # Cancelling so few users changes the pilots too little for another search to see more.
     work.done |= found.complete and len(decoded.rows) == len(users) <= _FEW and work.round > 1
@@ -166,7 +170,7 @@ def _pilots_blur(users: int, profile: Profile) -> bool:
 
 def _effort(state: State, profile: Profile) -> Effort:
     users = len(state.found.users) if state.found else 0
-    return effort_for(state.progress.rung, users, profile.pilot_slots * profile.q)
+    return effort_for(state.progress.level, users, profile.pilot_slots * profile.q)
 
 
 def _missed(found: Found, decoded: Ints, rest: Cancelled, profile: Profile, ideal: bool) -> Missed:
@@ -187,19 +191,19 @@ def _missed(found: Found, decoded: Ints, rest: Cancelled, profile: Profile, idea
 def _end_round(
     work: Work, progress: Progress, cancelled: int, unexplained: bool, profile: Profile
 ) -> None:
-    """Settle whether to go on, and on which rung."""
+    """Settle whether to go on, and on which level."""
     missed, antennas = progress.missed.count, progress.rest.bins.shape[1]
-    crowd, top = is_crowd(missed, profile, antennas), progress.rung == len(LADDER) - 1
+    crowd, top = is_overloaded(missed, profile, antennas), progress.level == len(LEVELS) - 1
     share = _CROWD_YIELD if crowd else _GOOD_YIELD
     if not crowd and _pilots_blur(missed, profile):
-        share = _BLURRED_YIELD if progress.rung else _CROWD_YIELD
+        share = _BLURRED_YIELD if progress.level else _CROWD_YIELD
     enough = share * (cancelled + missed)
     climb = not top and (cancelled < enough or (unexplained and not cancelled))
     hopeless = False
-    if crowd and progress.rung and cancelled < _LOST_CAUSE * missed:
-        size = crowd_size(progress.rest.bins, work.frame.ideal)
+    if crowd and progress.level and cancelled < _LOST_CAUSE * missed:
+        size = estimate_load(progress.rest.bins, work.frame.ideal)
         hopeless = top or size > _FAR_TOO_MANY * profile.q * antennas
-    save(work, State(replace(progress, rung=progress.rung + climb)))
+    save(work, State(replace(progress, level=progress.level + climb)))
     work.round += 1
     work.done = hopeless or not (cancelled or climb) or work.round >= work.settings.max_rounds
 
@@ -224,8 +228,8 @@ def result(work: Work, profile: Profile) -> FrameResult:
         for payload, k in sorted(rows.items())
     )  # fmt: skip
     if work.done and (missed or not messages):
-        size = crowd_size(rest.bins, frame.ideal)
-        missed = max(missed, size) if is_crowd(size, profile, rest.bins.shape[1]) else missed
+        size = estimate_load(rest.bins, frame.ideal)
+        missed = max(missed, size) if is_overloaded(size, profile, rest.bins.shape[1]) else missed
     hints = _hints(progress, missed, list(rows.values()), profile)
     return FrameResult(
         frame.index, frame.sample, messages, len(messages) + missed, work.round, progress.wrong,
@@ -239,7 +243,7 @@ def _hints(progress: Progress, lost: int, rows: list[int], profile: Profile) -> 
     late, off = past_range(rest.steady.delay[steady], rest.steady.cfo[steady], profile)
     hints = {"drift": rest.moved(), "delay_edge": late, "cfo_edge": off}
     # A crowd makes everyone look weak, and blurs their offsets.
-    if is_crowd(lost, profile, rest.bins.shape[1]) and 2 * missed.drift < lost:
+    if is_overloaded(lost, profile, rest.bins.shape[1]) and 2 * missed.drift < lost:
         hints["overload"] = lost
     else:
         hints["drift"] += missed.drift

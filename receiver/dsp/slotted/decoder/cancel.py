@@ -11,7 +11,7 @@ from receiver.dsp.core.planar import Complexes, Ints, Reals, energy, join, split
 from receiver.dsp.core.tree import Bytes, Decoded
 from receiver.dsp.slotted.estimator import drift
 from receiver.dsp.slotted.estimator.fit import Fit, Users
-from receiver.dsp.slotted.estimator.load import is_crowd
+from receiver.dsp.slotted.estimator.load import is_overloaded
 from receiver.dsp.slotted.estimator.pilots import Found
 from receiver.dsp.slotted.model.dechirp import from_slots, to_bins, to_slots
 from receiver.dsp.slotted.model.interference import notch_lines
@@ -19,8 +19,8 @@ from receiver.dsp.slotted.model.interference import notch_lines
 # A strong user's second path is found again in the residual, and cancelled too.
 _MAX_PATHS = 3
 # The share of the noise that stale fits may add, before all packets are fitted again: once a round
-# has failed, while rounds come easily, and while a crowd is left.
-_STALE_LIMIT, _STALE_IN_HASTE, _STALE_FOR_NOW = 0.03, 0.12, 0.25
+# has failed, at the lowest effort level, and in overload.
+_STALE_LIMIT, _STALE_FAST, _STALE_OVERLOADED = 0.03, 0.12, 0.25
 _TOLERANCE = 0.03  # and what a fit may leave
 _MOVED = 0.03  # a smaller share of a packet's energy off its mean channel does no harm
 # Packets this much louder than the rest may have hidden a carrier, or a filter's mismatch.
@@ -81,12 +81,12 @@ def _new_packets(
     rows: Ints = np.array(sorted(chosen.values()), np.int64)
     users = found[decoded.rows[rows]]
     symbols = np.empty((len(rows), profile.user_slots), np.int64)
-    turns = np.zeros(symbols.shape)
+    phase = np.zeros(symbols.shape)
     symbols[:, profile.pilot_positions] = users.symbols
     chirps, phases = np.divmod(decoded.symbols[rows], 1 << profile.phase_bits)
     symbols[:, profile.data_positions] = chirps
-    turns[:, profile.data_positions] = phases / (1 << profile.phase_bits)
-    packets = Users(users.pilot, symbols, turns, users.delay, users.cfo, users.ridge)
+    phase[:, profile.data_positions] = phases / (1 << profile.phase_bits)
+    packets = Users(users.pilot, symbols, phase, users.delay, users.cfo, users.ridge)
     return packets, decoded.payloads[rows], decoded.rows[rows]
 
 
@@ -96,7 +96,7 @@ def cancel(
     decoded: Decoded,
     profile: Profile,
     ideal: bool,
-    hasty: bool = False,
+    fast: bool = False,
 ) -> Cancelled:
     """Subtract the decoded packets, starting from the channels that their pilots gave.
 
@@ -115,12 +115,14 @@ def cancel(
     # Each earlier fit took these packets for noise, and holds a part in `length` of them.
     hidden = profile.user_slots * energy(h).sum() / (antennas * fit.length)
     stale, noise = before.stale + 2 * float(hidden) * old / fit.length, fit.noise()
-    # While a crowd is left, the next round will disturb the fits again.
-    for_now = len(packets) and is_crowd(len(found.users) - len(decoded.rows), profile, antennas)
-    limit = _STALE_FOR_NOW if for_now else _STALE_IN_HASTE if hasty else _STALE_LIMIT
+    # In overload, the next round will disturb the fits again.
+    overloaded = len(packets) and is_overloaded(
+        len(found.users) - len(decoded.rows), profile, antennas
+    )
+    limit = _STALE_OVERLOADED if overloaded else _STALE_FAST if fast else _STALE_LIMIT
     if stale > limit * noise or not len(packets):
         visit, stale = np.arange(len(fit.users)), 0.0
-    fit.settle(visit, _STALE_FOR_NOW if for_now else _TOLERANCE)
+    fit.settle(visit, _STALE_OVERLOADED if overloaded else _TOLERANCE)
     stale += fit.disturbance * fit.noise()
     loudness = energy(fit.h[visit]).sum() + energy(h[~steady]).sum()
 

@@ -22,14 +22,14 @@ from receiver.dsp.slotted.model.atoms import bin_taps, correlate
 
 # Each is about 1.6 standard errors of the pilots' estimate, for the weakest user who can decode.
 _STEP_CHIPS = 0.1
-_STEP_TURNS = 0.085  # over the packet
-_TAPS = 8
-_MAX_CROWD = 0.25  # the undecoded users' power over the noise; past it the detector knows better
+_STEP_CYCLES = 0.085  # over the packet
+_TAPS = 8  # as in the pilot search
+_MAX_INTERFERENCE = 0.25  # undecoded users' power over the noise; past it AMP is more exact
 
 
 def is_sparse(users: Users, profile: Profile) -> bool:
     """Whether these users disturb each other little enough."""
-    return bool((1 / users.ridge).sum() < _MAX_CROWD * profile.q)
+    return bool((1 / users.ridge).sum() < _MAX_INTERFERENCE * profile.q)
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Rescorer:
             return centre
         # Errors in τ and in ν are small and independent, so their gains add.
         by_delay = [score(self._correlate(user, side * _STEP_CHIPS)) for side in (-1, 1)]
-        by_cfo = [score(u, side * _STEP_TURNS / self.profile.user_slots) for side in (-1, 1)]
+        by_cfo = [score(u, side * _STEP_CYCLES / self.profile.user_slots) for side in (-1, 1)]
         return np.max([centre, *by_delay], axis=0) + np.max([centre, *by_cfo], axis=0) - centre
 
     def _correlate(self, user: int, step_chips: float) -> Complexes:
@@ -67,12 +67,12 @@ class Rescorer:
     def _tables(self, u: Complexes, user: int, step_bins: float) -> tuple[Floats, Floats]:
         """The pilots' sum, and each data slot's term by code symbol, as rows of whole vectors."""
         profile, (slots, q, antennas) = self.profile, u.shape
-        turn = np.exp(-2j * np.pi * (self.users.cfo[user] + step_bins) * np.arange(slots))
+        rotation = np.exp(-2j * np.pi * (self.users.cfo[user] + step_bins) * np.arange(slots))
         pilots, data = list(profile.pilot_positions), list(profile.data_positions)
         phases, width = 1 << profile.phase_bits, antennas + -antennas % (LANES // 2)
         start = np.zeros(width, np.complex64)
-        start[:antennas] = turn[pilots] @ u[pilots, self.users.symbols[user]]
-        factor = np.outer(turn[data], np.exp(-2j * np.pi * np.arange(phases) / phases))
+        start[:antennas] = rotation[pilots] @ u[pilots, self.users.symbols[user]]
+        factor = np.outer(rotation[data], np.exp(-2j * np.pi * np.arange(phases) / phases))
         terms = np.zeros((len(data), q, phases, width), np.complex64)
         terms[..., :antennas] = u[data, :, None] * factor.astype(np.complex64)[:, None, :, None]
         return start.view(np.float32), terms.reshape(len(data), -1, width).view(np.float32)

@@ -29,13 +29,15 @@ from receiver.dsp.slotted.detector.layers import (
 from receiver.dsp.slotted.estimator.drift import STEADY, WANDERING, Forecast
 
 PULSE_ENERGY = 0.98  # of a chirp, what the receive filter passes
-_LAYERS, _SMALLEST_LAYER, _BINS_A_USER = 6, 4, 32  # of all antennas, for each user of a layer
-_SETTLING = 7  # iterations before a wandering answer is worth keeping
-_FIRST_REFINEMENT = 1  # earlier beliefs are too vague to teach the channels anything
-# A hasty run stops when an iteration lowers τ by less than this share, and uses only so many taps
+# Users in one layer do not see each other's updates. So aim at 6 layers of at least 4 users, or
+# at larger ones while each user has 32 bins of all antennas to itself.
+_LAYERS, _SMALLEST_LAYER, _BINS_A_USER = 6, 4, 32
+_SETTLING = 7  # iterations of transient, which are left out of the average
+_FIRST_REFINEMENT = 1  # earlier posteriors are too flat to improve the channel estimates
+# A fast run stops when an iteration lowers τ by less than this share, and uses only so many taps
 # that the rest adds this share to τ.
 _WORTH_AN_ITERATION, _TAP_LOSS = 0.2, 0.02
-_FEWEST_TAPS = 4
+_FEWEST_TAPS = 4  # the main lobe of a chirp between two bins, and a sidelobe on each side
 
 
 @dataclass(frozen=True)
@@ -130,8 +132,8 @@ class Detector:
             np.log(out, out=out)
         return _by_symbol(out)
 
-    def run_hastily(self, iterations: int, refine: bool = False) -> Floats:
-        """`run` without damping, and only while it pays."""
+    def run_fast(self, iterations: int, refine: bool = False) -> Floats:
+        """`run` without damping, until τ stops falling fast."""
         out, tau, last = self._output(np.empty), self._tau(), iterations == 1
         for n in range(iterations):
             taps = len(self.tap_power)

@@ -9,7 +9,7 @@ from comma_sdr.jit import kernel
 from receiver.dsp.core.beam import LOG_FLOOR
 from receiver.dsp.core.planar import Floats
 
-_COST_STEP = 1 / 16
+_COST_STEP = 1 / 16  # nats: the finest power of two at which a byte reaches LOG_FLOOR
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""A layer's users in one slot: from what the residual says of the bins to posteriors, and back.
+"""A layer's users in one slot: from the matched filter's output to posteriors, and back.
 
 With G a user's banded atom matrix, r its matched filter's output and w = 1/τ:
 
@@ -42,7 +42,7 @@ def wrap(rows: Floats) -> None:
 
 
 @inline
-def _gather(
+def _correlate_tap(
     sums: Vectors, taps: Floats, g: int, seen: Floats, weight: Floats, j: int, phased: bool
 ) -> Vectors:
     """Add one tap's part of Re gᴴr, Im gᴴr and |g|²ᵀw."""
@@ -92,10 +92,10 @@ def posterior(
         a = b = d = e = (splat(0.0), splat(0.0), splat(0.0))
         for t in range(count):
             g, j = t * rows + HALO + c, HALO + c + t - (count - 1) // 2
-            a = _gather(a, taps, g, seen, weight, j, phased)
-            b = _gather(b, taps, g + 1, seen, weight, j + 1, phased)
-            d = _gather(d, taps, g + 2, seen, weight, j + 2, phased)
-            e = _gather(e, taps, g + 3, seen, weight, j + 3, phased)
+            a = _correlate_tap(a, taps, g, seen, weight, j, phased)
+            b = _correlate_tap(b, taps, g + 1, seen, weight, j + 1, phased)
+            d = _correlate_tap(d, taps, g + 2, seen, weight, j + 2, phased)
+            e = _correlate_tap(e, taps, g + 3, seen, weight, j + 3, phased)
         top = maximum(top, _logits(a, gain, free, phasors, c, logits, phasor, phased))
         top = maximum(top, _logits(b, gain, free, phasors, c + 1, logits, phasor, phased))
         top = maximum(top, _logits(d, gain, free, phasors, c + 2, logits, phasor, phased))

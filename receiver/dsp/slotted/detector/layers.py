@@ -26,12 +26,12 @@ from receiver.dsp.core.simd import (
     transpose,
 )
 from receiver.dsp.slotted.detector.denoiser import PAIR, Vectors, posterior, report, scatter, wrap
-from receiver.dsp.slotted.detector.mixing import correlate, match, mix
+from receiver.dsp.slotted.detector.mixing import correlate, match, superpose
 from receiver.dsp.slotted.model.atoms import HALO
 
-OUTLIER_SIGMAS = 3.0
+OUTLIER_SIGMAS = 3.0  # a bin's power this far over its prediction is not noise
 PRIOR_ANTENNAS = 50  # the predicted τ counts as much as this many antennas' measurement
-_CHANNEL_DAMPING = 0.7
+_CHANNEL_DAMPING = 0.7  # the weight of a new message to a channel, as for the symbols
 
 
 class Known(NamedTuple):
@@ -60,7 +60,7 @@ class Beliefs(NamedTuple):
     h: Floats  # (layers, slots, width, LANES): the channels that z was made with
     layer_z: Floats  # (layers, slots, q, width): what each layer adds to z, if layered
     layer_variance: Floats  # (layers, slots, 2, q): and to the variance, by its two terms
-    # What each slot's data says of a channel: precision times mean, and the precision.
+    # Each slot's extrinsic message to a channel: precision times mean, and the precision.
     extrinsic: Floats  # (layers, slots + 1, width, LANES); the last row is the sum
     extrinsic_precision: Floats  # (layers, slots + 1, LANES)
 
@@ -172,13 +172,13 @@ def _channel(
     own, every = beliefs.extrinsic[layer, i], beliefs.extrinsic[layer, -1]
     prior, precisions = load(known.precision[layer, i], 0), beliefs.extrinsic_precision[layer]
     variance = 1.0 / (prior + (load(precisions[-1], 0) - load(precisions, i * LANES)))
-    turn_re, turn_im = load(rotation, 0) * variance, load(rotation, LANES) * variance
+    scale_re, scale_im = load(rotation, 0) * variance, load(rotation, LANES) * variance
     gain = overlap_re = overlap_im = splat(0.0)
     for a in range(0, known.antennas * PAIR, PAIR):
         b = a + LANES
         re = load(given, a) * prior + (load(every, a) - load(own, a))
         im = load(given, b) * prior + (load(every, b) - load(own, b))
-        re, im = times(re, im, turn_re, turn_im)
+        re, im = times(re, im, scale_re, scale_im)
         more_re, more_im = times_conj(load(h, a), load(h, b), re, im)
         gain, overlap_re, overlap_im = (
             gain + re * re + im * im,
@@ -213,7 +213,7 @@ def _move(
     old_re, old_im = load(mean, j * PAIR), load(mean, j * PAIR + LANES)
     re, im, power = new[0] * norm, new[1] * norm, new[2] * norm
     dr, di = re - old_re, im - old_im
-    # A damped belief is a mixture, so a change of mind is variance too.
+    # A damped belief is a mixture, so the step between the two means is variance too.
     own = power - re * re - im * im + (dr * dr + di * di) * (1.0 - damping)
     store(terms, (j & (LANES - 1)) * PAIR, own * gain)
     store(terms, (j & (LANES - 1)) * PAIR + LANES, power * error)
@@ -306,7 +306,7 @@ def _commit(
     for column in range(0, width, LANES):
         transpose(beliefs.h[layer, i], column * LANES, LANES, by_user, 0, LANES)
         for j in range(0, q, 4):
-            for n, signals in enumerate(mix(by_user, users, mean, j)):
+            for n, signals in enumerate(superpose(by_user, users, mean, j)):
                 at = (j + n) * width + column
                 change = share = repeat(onsager, j + n) * load(scaled, at) - signals
                 if known.layered:

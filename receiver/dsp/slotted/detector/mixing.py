@@ -1,8 +1,8 @@
 """The three products between a layer's channels h, its signals s and the antennas' bins Z.
 
 h is (width, LANES) and s is (q, 2, LANES), with a user in each lane. Z is (q, width). `width` holds
-each antenna's real and imaginary part in turn, padded to whole vectors. These are too thin for
-BLAS. Each works on four rows at once, and repeats one factor over the lanes.
+each antenna's real and imaginary part interleaved, padded to whole vectors. These are too thin
+for BLAS. Each works on four rows at once, and repeats one factor over the lanes.
 """
 
 from typing import Any
@@ -60,7 +60,7 @@ def _times(sums: Pair, h: Any, s: Floats, at: int) -> Pair:
 
 
 @inline
-def mix(by_user: Floats, users: int, s: Floats, j: int) -> tuple[Any, Any, Any, Any]:
+def superpose(by_user: Floats, users: int, s: Floats, j: int) -> tuple[Any, Any, Any, Any]:
     """Σ_k h_k·s_k in four bins from j on, for one vector of antennas. A user's h is a row here."""
     a = b = c = d = (splat(0.0), splat(0.0))
     for n in range(users):

@@ -21,15 +21,15 @@ from receiver.dsp.core.planar import Complexes, Ints, Reals, energy, join, split
 from receiver.dsp.slotted.estimator.fit import Fit, Users
 from receiver.dsp.slotted.model.synthesis import waveforms
 
-_SPREADS = np.array([0, 0.03, 0.1, 0.2, 0.35, 0.55, 0.8, 1.1, 1.6, 2.5])  # f, in turns a packet
+_SPREADS = np.array([0, 0.03, 0.1, 0.2, 0.35, 0.55, 0.8, 1.1, 1.6, 2.5])  # f, in cycles a packet
 STEADY, WANDERING = 0, len(_SPREADS)  # between them, the index of a spread
 _PACKET_MARGIN, _PILOT_MARGIN = 8.0, 5.0  # log-odds over a steady channel, to count as moving
 _PILOT_SPREAD, _SPREAD_PER_ANTENNA = 1.1, 0.3  # the most that pilots can follow
 _WANDERING_BONUS = 3.0  # in doubt, assume the model that needs no phase to detect
-_FALSE_SUSPECTS = 1e-4
-_BLOCK = 16  # users who are updated at once
-_SAME_CHIPS, _SAME_DIRECTION = 0.45, 0.7
-_MAX_STEP = 0.25  # chips or bins
+_FALSE_SUSPECTS = 1e-4  # the first test's false-alarm rate; a false alarm costs only the full test
+_BLOCK = 16  # users updated at once: enough for a matrix product, too few to disturb each other
+_SAME_CHIPS, _SAME_DIRECTION = 0.45, 0.7  # closer delays and channels than this are not resolved
+_MAX_STEP = 0.25  # chips or bins: where the linearisation holds
 
 
 @dataclass(frozen=True)
@@ -242,13 +242,15 @@ def _step(fit: Fit, tracks: Tracks, h: Complexes, atoms: Complexes, residual: Co
     if not fit.limits.step_chips:
         return tracks
     users, q = tracks.users, atoms.shape[2]
-    turn = (atoms.conj() * ((h.conj() @ fit.white).swapaxes(0, 1) @ residual)).imag.swapaxes(0, 1)
+    quadrature = (atoms.conj() * ((h.conj() @ fit.white).swapaxes(0, 1) @ residual)).imag.swapaxes(
+        0, 1
+    )
     start = users.symbols - np.rint(users.delay).astype(np.int64)[:, None]
     frequency = np.lib.stride_tricks.sliding_window_view(np.tile(_ramp(q), 2), q)[start % q]
     curvature = 2 * np.pi * q / 12 * (energy(h) + 1e-6)
-    chips = np.vecdot(turn, frequency).sum(axis=1) / curvature.sum(axis=1)
+    chips = np.vecdot(quadrature, frequency).sum(axis=1) / curvature.sum(axis=1)
     delay = users.delay - np.clip(chips, -_MAX_STEP, _MAX_STEP)
-    bend = tracks.bend + np.clip(turn @ _ramp(q) / curvature, -_MAX_STEP, _MAX_STEP)
+    bend = tracks.bend + np.clip(quadrature @ _ramp(q) / curvature, -_MAX_STEP, _MAX_STEP)
     # Keep only as much of the slots' differences as their noise does not explain.
     noise, mean = q / (4 * np.pi * curvature.mean(axis=1)), bend.mean(axis=1, keepdims=True)
     real = np.maximum(1 - noise / (bend.var(axis=1) + 1e-12), 0)[:, None]

@@ -22,14 +22,15 @@ from receiver.dsp.slotted.model.synthesis import Signals, make_shape
 # How far past the profile's range a fit may follow a user.
 _SPARE_CHIPS = 1.0
 _SPARE_BINS = 0.5
-_MAX_SWEEPS = 12
-_GHOST_ENERGY = 45.0  # over the noise: one user's misfit this large is found as another user
-_MAX_STEP_CHIPS = 0.25
-_MAX_STEP_TURNS = 0.3  # over the whole packet
+_MAX_SWEEPS = 12  # bounds the time of a fit that does not converge
+_SPURIOUS_ENERGY = 45.0  # over the noise: one user's misfit this large is found as another user
+# A Gauss-Newton step stays where the linearisation holds: in delay, and in phase over the packet.
+_MAX_STEP_CHIPS, _MAX_STEP_CYCLES = 0.25, 0.3
 _MIN_RIDGE = 1e-3  # keeps the Gram matrix of look-alike users positive
-_MIN_FREE_SHARE = 0.1
-_SHARE_STEPS, _SHARE_DAMPING = 4, 0.7
-_HIGH_LOAD, _POWER_DAMPING = 0.35, 0.4  # users for each sample, and the weight of a new power
+_MIN_FREE_SHARE = 0.1  # of the degrees of freedom: keeps the noise estimate finite at full load
+_SHARE_STEPS, _SHARE_DAMPING = 4, 0.7  # few steps do, since each sweep starts from the last value
+# Above this many users a sample the learnt powers oscillate, so a new one gets only this weight.
+_DAMPED_LOAD, _POWER_DAMPING = 0.35, 0.4
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Users:
 
     pilot: Ints
     symbols: Ints  # (users, slots)
-    turns: Reals  # (users, slots): each chirp's own phase
+    phase: Reals  # (users, slots): of each chirp, in cycles
     delay: Reals  # chips
     cfo: Reals  # bins
     ridge: Reals  # noise over the user's power per antenna: the prior of the LMMSE fit
@@ -56,7 +57,7 @@ class Users:
     @property
     def signals(self) -> Signals:
         """What the kernels need of them."""
-        return Signals(self.symbols, self.turns, self.delay, self.cfo)
+        return Signals(self.symbols, self.phase, self.delay, self.cfo)
 
     @classmethod
     def none(cls, slots: int) -> "Users":
@@ -74,7 +75,7 @@ class Fit:
         self.slots, self.packet_slots = slots, profile.user_slots
         self.shape, self.residual = make_shape(profile.q, slots, ideal), y
         self.limits = Limits(
-            0.0 if ideal else _MAX_STEP_CHIPS, _MAX_STEP_TURNS / profile.user_slots,
+            0.0 if ideal else _MAX_STEP_CHIPS, _MAX_STEP_CYCLES / profile.user_slots,
             profile.max_delay_chips + _SPARE_CHIPS, profile.max_cfo_bins + _SPARE_BINS,
         )  # fmt: skip
         self.users, self.length = Users.none(len(slots)), len(slots) * profile.q
@@ -89,7 +90,7 @@ class Fit:
     @property
     def variance(self) -> Reals:
         """Of the error in each entry of a whitened channel."""
-        return self.visits.spread
+        return self.visits.variance
 
     def add(self, users: Users, h: Complexes | None = None, subtracted: bool = False) -> Ints:
         """Take in more users, with a first guess at their channels. Returns their rows."""
@@ -147,7 +148,7 @@ class Fit:
             if self.disturbance > tolerance:
                 rows = np.arange(len(self.users))
             else:
-                rows = rows[slots * stepped > _GHOST_ENERGY]
+                rows = rows[slots * stepped > _SPURIOUS_ENERGY]
 
     def _sweep(self, rows: Ints) -> None:
         """Visit `rows`, the strongest first. Then learn the noise and each user's power anew."""
@@ -161,11 +162,11 @@ class Fit:
             white.conj().T @ white, share, self.limits, self.visits,
         )  # fmt: skip
         self.learn_noise()
-        crowded = len(users) > _HIGH_LOAD * self.length
+        damped = len(users) > _DAMPED_LOAD * self.length
         self.evidence, ridge = _learn_powers(
-            self.h @ self.white.T, self.visits.spread, self.visits.shrinkage, users.ridge, crowded
+            self.h @ self.white.T, self.visits.variance, self.visits.shrinkage, users.ridge, damped
         )
-        self.users = Users(users.pilot, users.symbols, users.turns, users.delay, users.cfo, ridge)
+        self.users = Users(users.pilot, users.symbols, users.phase, users.delay, users.cfo, ridge)
 
     def noise(self) -> float:
         """The residual's power per bin. Loud directions, which are nulled, count for little."""
@@ -185,8 +186,8 @@ class Fit:
     def _unvisited(self, users: Users) -> Visits:
         count, slots = len(users), len(self.shape.slots)
         left = np.zeros((count, slots, self.h.shape[1]), np.complex64)
-        spread = 1 / (slots + users.ridge)
-        return Visits(spread, slots * spread, np.zeros(count), np.zeros(count), left)
+        variance = 1 / (slots + users.ridge)
+        return Visits(variance, slots * variance, np.zeros(count), np.zeros(count), left)
 
 
 @kernel
@@ -228,36 +229,36 @@ def _settled_share(share: float, slots: int, ridge: Reals, outside: float, lengt
 
 @kernel
 def _learn_powers(
-    h: Complexes, spread: Reals, shrinkage: Reals, ridge: Reals, crowded: bool
+    h: Complexes, variance: Reals, shrinkage: Reals, ridge: Reals, damped: bool
 ) -> tuple[Reals, Reals]:
     """Each user's evidence and new ridge, from its whitened channel."""
     (users, antennas), evidence, fresh = h.shape, np.empty(len(h)), np.empty(len(h))
     for k in range(users):
         # Take the prior out again, to see what the samples alone say of the user.
-        power, error = 0.0, spread[k] / shrinkage[k]
+        power, error = 0.0, variance[k] / shrinkage[k]
         for m in range(antennas):
             power += (h[k, m].real ** 2 + h[k, m].imag ** 2) / (shrinkage[k] ** 2 * antennas)
         evidence[k] = antennas * power / error
         fresh[k] = max(1 / max(power - error, 0.1 * power + 1e-6), _MIN_RIDGE)
-        if crowded:  # the noise, the powers and the channels follow each other, and would swing
+        if damped:  # the noise, the powers and the channels follow each other, and would oscillate
             fresh[k] = ridge[k] * (fresh[k] / ridge[k]) ** _POWER_DAMPING
     return evidence, fresh
 
 
 @kernel
 def _changes(
-    rows: Ints, before: Complexes, h: Complexes, turns: Reals, white: Complexes, misfit: Reals
+    rows: Ints, before: Complexes, h: Complexes, cycles: Reals, white: Complexes, misfit: Reals
 ) -> tuple[float, Reals]:
     """The whitened energy that a sweep took from a slot: in all, and by each row's step in τ, ν."""
     total, stepped = 0.0, np.zeros(len(rows))
     for n, k in enumerate(rows):
-        turn = np.complex64(np.exp(2j * np.pi * turns[k]))
+        phasor = np.complex64(np.exp(2j * np.pi * cycles[k]))
         for m in range(len(white)):
             new = old = np.complex64(0)
             for other in range(len(white)):
                 new += white[m, other] * h[k, other]
                 old += white[m, other] * before[k, other]
-            moved = new * turn - old
+            moved = new * phasor - old
             stepped[n] += misfit[k] * (new.real**2 + new.imag**2)
             total += float(moved.real**2 + moved.imag**2)
         total += stepped[n]

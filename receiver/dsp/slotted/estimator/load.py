@@ -12,12 +12,12 @@ from receiver.dsp.slotted.model.interference import whitener
 
 # Σ|g|⁴ and Σ|g|⁶ over the bins of a chirp: on a bin, and at any offset from one.
 _IDEAL_MOMENTS, _OFFSET_MOMENTS = (1.0, 1.0), (0.56, 0.41)
-_FAINTEST_CROWD = 0.015  # as the antennas' power correlation; fainter ones are lost in the noise
-_BINS_PER_USER = 16  # over all antennas; a thinner crowd than this is no overload
-_FEWEST = 24
+_MIN_CORRELATION = 0.015  # between the antennas' powers; a lower one is lost in the noise
+_BINS_PER_USER = 16  # over all antennas; with more, noise is the main obstacle
+_FEWEST = 24  # so that a few faded users on one antenna do not count as overload
 _WEAK_SYMBOL_SNR = 8.0  # over all antennas; about half of such users decode
-# Three errors of a weak user's offsets, so that a cell that fits its range shows nobody past it.
-_PAST_CHIPS, _PAST_TURNS = 0.15, 0.15
+# Three standard errors of a weak user's offsets, so that no user in range is counted as past it.
+_PAST_CHIPS, _PAST_CYCLES = 0.15, 0.15
 
 
 @dataclass(frozen=True)
@@ -47,16 +47,16 @@ class Missed:
 def past_range(delay: Reals, cfo: Reals, profile: Profile) -> tuple[int, int]:
     """How many users lie beyond the searched delays, and beyond the searched frequencies."""
     late = np.abs(delay) > profile.max_delay_chips + _PAST_CHIPS
-    off = np.abs(cfo) > profile.max_cfo_bins + _PAST_TURNS / profile.user_slots
+    off = np.abs(cfo) > profile.max_cfo_bins + _PAST_CYCLES / profile.user_slots
     return int(late.sum()), int(off.sum())
 
 
-def is_crowd(users: int, profile: Profile, antennas: int) -> bool:
+def is_overloaded(users: int, profile: Profile, antennas: int) -> bool:
     """Whether so many undecoded users are each other's main obstacle."""
     return users >= max(_FEWEST, profile.q * antennas / _BINS_PER_USER)
 
 
-def crowd_size(bins: Complexes, ideal: bool) -> int:
+def estimate_load(bins: Complexes, ideal: bool) -> int:
     """The users in (slots, antennas, q) bins, if they are louder than the noise; else 0.
 
     Their pilots drown each other, but a bin that holds more of them is louder on every antenna at
@@ -76,7 +76,7 @@ def crowd_size(bins: Complexes, ideal: bool) -> int:
     triples = (first**3 - 3 * first * second + 2 * third) / (antennas * (antennas - 1))
     triples /= antennas - 2
     two = float(pairs.mean())
-    if two < _FAINTEST_CROWD + 4 * pairs.std() / np.sqrt(pairs.size):
+    if two < _MIN_CORRELATION + 4 * pairs.std() / np.sqrt(pairs.size):
         return 0
     fourth, sixth = _IDEAL_MOMENTS if ideal else _OFFSET_MOMENTS
     share = max(float(triples.mean()) / two * fourth / sixth, two / fourth)

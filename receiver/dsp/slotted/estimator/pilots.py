@@ -21,15 +21,16 @@ _FALSE_USUAL = 0.3
 _FALSE_LIKELY = 20.0
 _WEAKEST_SYMBOL_SNR = 3.5  # over all antennas; no weaker user decodes
 _SHARE_OF_BEST = 0.3  # weaker scores may be a stronger user's sidelobes
-_TWIN_LIMIT = 0.85
+_MAX_COHERENCE = 0.85  # two atoms of one pilot that correlate more are one user found twice
 _MAX_LOAD = 0.85  # users per pilot sample: the rest is needed to see the noise
 _MAX_USERS = 2500  # bounds the fit's memory and time
 _SETTLED = 0.02  # stop when a stage adds this share of users, or less
-_HASTY_SETTLED = 0.2  # or when it removes less than this share of the noise
-_HID_NOBODY = 0.01  # new users who were this share of the noise
-# The share of the noise that a fit may leave: before the next search, in haste, and otherwise.
-_ROUGH, _HASTY, _FINE = 0.3, 0.1, 0.005
-_LOOSE_TIMES, _LOOSE_MORE = 2.2, 16.0  # how far over noise's loose score a user's must be
+_FAST_SETTLED = 0.2  # or when it removes less than this share of the noise
+_MASKS_NOBODY = 0.01  # new users under this share of the noise cannot have hidden another
+# The share of the noise that a fit may leave: between searches, after a fast round, and otherwise.
+_ROUGH, _FAST, _FINE = 0.3, 0.1, 0.005
+# A noncoherent score has no false-alarm formula. It must pass noise's by this factor and this sum.
+_NONCOHERENT_TIMES, _NONCOHERENT_MORE = 2.2, 16.0
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ def find_users(
     moving: bool = False,
     known: Users | None = None,
 ) -> Found:
-    """Search and fit in turns, on the (pilot slots, antennas, q) bins of a frame.
+    """Search and fit alternately, on the (pilot slots, antennas, q) bins of a frame.
 
     Each search looks at what the last fit left. So one pilot can be found twice, with different
     offsets, which is how users who chose the same pilot come apart. With `moving`, a user whom a
@@ -84,25 +85,27 @@ def find_users(
     antennas, unexplained, complete = bins.shape[1], False, False
     threshold, _ = thresholds(profile, antennas, ideal)
     noise = antennas + (profile.pilot_slots - 1) * np.sqrt(antennas)
-    loose_floor = np.inf if ideal else max(_LOOSE_TIMES * noise, noise + _LOOSE_MORE)
+    noncoherent_floor = (
+        np.inf if ideal else max(_NONCOHERENT_TIMES * noise, noise + _NONCOHERENT_MORE)
+    )
     if known:
         fit.settle(fit.add(known), _ROUGH)
         _prune(fit, threshold)
     for _ in range(effort.stages):
         before, white = len(fit.users) + len(tracks), fit.white
         seen = white @ from_slots(join(fit.residual))
-        scores, loose = score_pilots(seen, profile, grid, threshold, loose_floor)
+        scores, noncoherent = score_pilots(seen, profile, grid, threshold, noncoherent_floor)
         room = min(int(_MAX_LOAD * fit.length), _MAX_USERS) - before
         new = _users(scores, _strongest(scores, antennas, room), profile, antennas)
         new = new[~drift.is_part(new, tracks)] if len(tracks) else new
         if len(new):
-            fit.settle(fit.add(new), _ROUGH if effort.hasty and not moving else _HASTY / 4)
+            fit.settle(fit.add(new), _ROUGH if effort.fast and not moving else _FAST / 4)
             if moving:
                 tracks += _take_moving(fit)
-        elif moving and len(new := _wanderers(loose, tracks, profile, antennas, room)):
+        elif moving and len(new := _wanderers(noncoherent, tracks, profile, antennas, room)):
             tracks += drift.Tracks.of(new, np.zeros((len(new), antennas), np.complex64))
         else:
-            unexplained = bool(loose.score.any())
+            unexplained = bool(noncoherent.score.any())
             complete = not unexplained and not scores.score.any()
             break
         if len(tracks):
@@ -113,12 +116,12 @@ def find_users(
         quieter = 1 - np.vdot(white, white).real / np.vdot(fit.white, fit.white).real
         passed_over = np.count_nonzero(scores.score) - len(new)
         masked = passed_over > len(new) / 4
-        complete = not (passed_over or moving) and quieter < _HID_NOBODY
+        complete = not (passed_over or moving) and quieter < _MASKS_NOBODY
         if len(fit.users) + len(tracks) - before <= (
             0 if effort.rescore else _SETTLED
-        ) * before or (effort.hasty and not moving and quieter < _HASTY_SETTLED and not masked):
+        ) * before or (effort.fast and not moving and quieter < _FAST_SETTLED and not masked):
             break
-    tolerance = _HASTY if effort.hasty else _FINE
+    tolerance = _FAST if effort.fast else _FINE
     if fit.disturbance > tolerance:
         fit.settle(np.arange(len(fit.users)), tolerance)
         _prune(fit, threshold)
@@ -138,9 +141,9 @@ def _take_moving(fit: Fit) -> drift.Tracks:
 
 
 def _wanderers(
-    loose: Scores, tracks: drift.Tracks, profile: Profile, antennas: int, room: int
+    noncoherent: Scores, tracks: drift.Tracks, profile: Profile, antennas: int, room: int
 ) -> Users:
-    users = _users(loose, _strongest(loose, antennas, room), profile, antennas)
+    users = _users(noncoherent, _strongest(noncoherent, antennas, room), profile, antennas)
     return users[~drift.is_part(users, tracks)]
 
 
@@ -158,11 +161,11 @@ def _with_tracks(found: Found, fit: Fit, tracks: drift.Tracks, profile: Profile)
 
 
 def _prune(fit: Fit, threshold: float) -> None:
-    """Drop twins, who are an earlier user over again, and then users without evidence."""
-    twins, unwanted = fit.visits.likeness > _TWIN_LIMIT, fit.evidence <= threshold
-    # Twins explain each other away, so the earlier one is judged once it is alone.
-    unwanted[fit.with_pilots(fit.users.pilot[twins])] = False
-    unwanted |= twins
+    """Drop duplicates of an earlier user, and then users without evidence."""
+    duplicates, unwanted = fit.visits.coherence > _MAX_COHERENCE, fit.evidence <= threshold
+    # Duplicates explain each other away, so the earlier one is judged once it is alone.
+    unwanted[fit.with_pilots(fit.users.pilot[duplicates])] = False
+    unwanted |= duplicates
     if unwanted.any():
         pilots = fit.users.pilot[unwanted]
         fit.drop(unwanted)

@@ -31,10 +31,10 @@ from receiver.dsp.core.simd import (
 from receiver.dsp.slotted.model.atoms import HALO, bin_taps
 from receiver.dsp.slotted.model.products import Pair, add_conj
 
-_SCAN_STEP_TURNS = 0.33  # over the packet
+_SCAN_STEP_CYCLES = 0.33  # over the packet: half a step off loses about 0.4 dB
 _BEACON_ERROR_BINS = 0.02  # shifts every user, so the scan reaches this much further
-_CELL_BINS = 0.36
-_TAPS = 8
+_CELL_BINS = 0.36  # a cell's width in ν: half a cell off loses about 0.5 dB within a chirp
+_TAPS = 8  # of a chirp's main lobe and nearest sidelobes, which hold nearly all its energy
 _SLACK = 0.1  # with many antennas, a real user's bound is well over its score
 _UNROLL = 4  # scan points in flight at once
 
@@ -65,7 +65,7 @@ def make_grid(profile: Profile, cell_chips: float, ideal: bool) -> Grid:
 
     slots = np.array(profile.pilot_positions)
     unwind = np.exp(-2j * np.pi * np.outer(cfo, slots)).astype(np.complex64)
-    half_cell, step = reach_bins / len(cfos), _SCAN_STEP_TURNS / profile.user_slots
+    half_cell, step = reach_bins / len(cfos), _SCAN_STEP_CYCLES / profile.user_slots
     scan = _UNROLL * _cells(half_cell, 2 * _UNROLL * step)
     fine = _centres(half_cell, 2 * scan)[scan:]
     early, late = np.triu_indices(len(slots), 1)
@@ -93,27 +93,30 @@ class Scores:
 
 
 def score_pilots(
-    bins: Complexes, profile: Profile, grid: Grid, floor: float, loose_floor: float = np.inf
+    bins: Complexes, profile: Profile, grid: Grid, floor: float, noncoherent_floor: float = np.inf
 ) -> tuple[Scores, Scores]:
-    """The scores of whitened (pilot slots, antennas, q) bins, and the loose ones.
+    """The scores of whitened (pilot slots, antennas, q) bins, and the noncoherent ones.
 
-    A loose score is a bound that holds whatever each slot's phase, so a wandering carrier keeps it.
+    The latter are bounds that hold whatever each slot's phase, so a wandering carrier shows too.
     """
     pool = pilot_pool(profile)
     y = split(np.concatenate([bins[..., -HALO:], bins, bins[..., :HALO]], axis=-1))
     # A bin that is louder than noise can explain counts no more than that: otherwise one strong
     # user, or an ordinary LoRa packet, lights up every pilot that shares a bin with it.
     ceiling = 1 + 3 / np.sqrt(bins.shape[1])
-    score, cell, fine, loose, loose_cell = _scan(
+    score, cell, fine, noncoherent, noncoherent_cell = _scan(
         y, grid.taps, grid.shift, grid.unwind, grid.fine, grid.weights,
-        pool.shuffles, pool.shifts, ceiling, floor, loose_floor,
+        pool.shuffles, pool.shifts, ceiling, floor, noncoherent_floor,
     )  # fmt: skip
-    score[score <= np.float32(floor)], loose[loose <= np.float32(loose_floor)] = 0, 0
+    score[score <= np.float32(floor)], noncoherent[noncoherent <= np.float32(noncoherent_floor)] = (
+        0,
+        0,
+    )
     size = len(pool.symbols)
-    cell, loose_cell = cell[:size], loose_cell[:size]
+    cell, noncoherent_cell = cell[:size], noncoherent_cell[:size]
     return (
         Scores(score[:size], grid.delay[cell], grid.cfo[cell] + fine[:size]),
-        Scores(loose[:size], grid.delay[loose_cell], grid.cfo[loose_cell]),
+        Scores(noncoherent[:size], grid.delay[noncoherent_cell], grid.cfo[noncoherent_cell]),
     )
 
 
@@ -243,11 +246,14 @@ def _scan(
     shifts: Ints,
     ceiling: float,
     floor: float,
-    loose_floor: float,
+    noncoherent_floor: float,
 ) -> tuple[Floats, Ints, Reals, Floats, Ints]:
     (slots, q), rows, pilots = shuffles.shape, y.shape[1], len(shifts) * shuffles.shape[1]
     best, best_cell = np.full(pilots, floor, np.float32), np.zeros(pilots, np.int64)
-    loose, loose_cell = np.full(pilots, loose_floor, np.float32), np.zeros(pilots, np.int64)
+    noncoherent, noncoherent_cell = (
+        np.full(pilots, noncoherent_floor, np.float32),
+        np.zeros(pilots, np.int64),
+    )
     best_fine, tops = np.zeros(pilots), np.empty(LANES, np.float32)
     one, gain = np.empty((rows, q), np.float32), np.empty(q, np.float32)
     u = np.empty((slots, rows + 1, q + LANES), np.float32)
@@ -264,11 +270,11 @@ def _scan(
                 member = (shifts[group, slot] + first) & (q - 1)
                 starts[slot] = slot * (rows + 1) * (q + LANES) + member
             base, bound = _pair_products(u, starts, products)
-            if lane_max(bound - load(loose, first)) > 0:
+            if lane_max(bound - load(noncoherent, first)) > 0:
                 store(tops, 0, bound)
                 for lane in range(LANES):
-                    if tops[lane] > loose[first + lane]:
-                        loose[first + lane], loose_cell[first + lane] = tops[lane], cell
+                    if tops[lane] > noncoherent[first + lane]:
+                        noncoherent[first + lane], noncoherent_cell[first + lane] = tops[lane], cell
             if lane_max(bound) <= floor * (1 + _SLACK * (1 - 2 / rows)):
                 continue
             top = _fine_scan(products, weights, base, scores)
@@ -282,4 +288,4 @@ def _scan(
                     for point in range(2 * len(fine)):
                         if scores[point >> 1, point & 1, lane] == tops[lane]:
                             best_fine[pilot] = fine[point >> 1] * (1 - 2 * (point & 1))
-    return best, best_cell, best_fine, loose, loose_cell
+    return best, best_cell, best_fine, noncoherent, noncoherent_cell

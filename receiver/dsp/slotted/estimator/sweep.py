@@ -3,7 +3,7 @@
     h_k ← (‖a_k‖²·h_k + a_kᴴr) / (‖a_k‖² + ridge_k)        (τ_k, ν_k) ← one Gauss-Newton step
 
 Its fixed point is the joint LMMSE solution, and a sweep costs the same for each user however many
-there are. Users with one pilot are too alike to take turns, and are solved together.
+there are. Users with one pilot are too correlated for that, and are solved together.
 """
 
 from typing import NamedTuple
@@ -33,9 +33,9 @@ class Limits(NamedTuple):
 class Visits(NamedTuple):
     """What the last visit to each user found."""
 
-    spread: Reals  # the diagonal of (Gram + ridge)⁻¹
+    variance: Reals  # the diagonal of (Gram + ridge)⁻¹
     shrinkage: Reals  # 1 − ridge·spread: the share of its channel that the prior lets through
-    likeness: Reals  # its largest correlation with an earlier user of the same pilot
+    coherence: Reals  # its largest correlation with an earlier user of the same pilot
     misfit: Reals  # the share of its energy that the step in τ and ν took from the residual
     left: Complexes  # (users, slots, antennas): a_kᴴr in each slot, after its update
 
@@ -119,7 +119,7 @@ def _slopes(
 ) -> Reals:
     """Σ Im(conj(a)·wᴴr) weighted by frequency, and by time.
 
-    Delay and offset both only turn the phase: ∂a/∂τ ≈ −j2π·f(t)·a and ∂a/∂ν = j2π·t·a.
+    Delay and offset both only rotate the phase: ∂a/∂τ ≈ −j2π·f(t)·a and ∂a/∂ν = j2π·t·a.
     """
     users, (slots, _, q) = len(weights), residual.shape
     matched = np.empty((2 * users, q), np.float32)
@@ -132,10 +132,10 @@ def _slopes(
             re, im, at, c = n * q, (users + n) * q, i * matched.size, start[n, i] & (q - 1)
             by_frequency, by_time = load(sums, 2 * n * LANES), load(sums, (2 * n + 1) * LANES)
             for j in range(0, q, LANES):
-                turn = load(atoms, at + re + j) * load(matched, im + j)
-                turn -= load(atoms, at + im + j) * load(matched, re + j)
-                by_frequency += turn * load(ramp, c + j)
-                by_time += turn * (load(ramp, j) + times[i])
+                quadrature = load(atoms, at + re + j) * load(matched, im + j)
+                quadrature -= load(atoms, at + im + j) * load(matched, re + j)
+                by_frequency += quadrature * load(ramp, c + j)
+                by_time += quadrature * (load(ramp, j) + times[i])
             store(sums, 2 * n * LANES, by_frequency)
             store(sums, (2 * n + 1) * LANES, by_time)
     out = np.empty((users, 2))
@@ -161,7 +161,7 @@ def _step(
     limits: Limits,
     misfit: Reals,
 ) -> None:
-    """Move the offsets of `rows`, and turn their h so that the packet's middle keeps its phase."""
+    """Move the offsets of `rows`, and rotate h so that the packet's middle keeps its phase."""
     (users, antennas), count, q = h.shape, len(slots), residual.shape[2]
     weights, start = np.zeros_like(h), np.empty((users, count), np.int64)
     power, middle, times = np.full(users, 1e-30), slots.mean(), np.empty(count)
@@ -184,9 +184,9 @@ def _step(
         signals.delay[k] += chips
         signals.cfo[k] += bins
         misfit[k] = (bins * slopes[n, 1] - chips * slopes[n, 0]) / (count * q * power[n])
-        turn = np.complex64(np.exp(-2j * np.pi * bins * (middle + 0.5)))
+        phasor = np.complex64(np.exp(-2j * np.pi * bins * (middle + 0.5)))
         for m in range(antennas):
-            h[n, m] *= turn
+            h[n, m] *= phasor
 
 
 @kernel
@@ -211,15 +211,15 @@ def _solve(
             size += 1
         run, gram = rows[first : first + size], np.empty((size, size), np.complex128)
         for a in range(size):
-            gram[a, a], visits.likeness[run[a]] = energy[first + a], 0
+            gram[a, a], visits.coherence[run[a]] = energy[first + a], 0
             for b in range(a):
                 gram[a, b] = _overlap(atoms, first + a, first + b)
                 gram[b, a] = np.conj(gram[a, b])
                 alike = abs(gram[a, b]) / energy[first + a]
-                visits.likeness[run[a]] = max(visits.likeness[run[a]], alike)
+                visits.coherence[run[a]] = max(visits.coherence[run[a]], alike)
         inverse, among_all = _inverse(gram, 1.0, ridge, run), _inverse(gram, free_share, ridge, run)
         for a in range(size):
-            visits.spread[run[a]] = among_all[a, a].real
+            visits.variance[run[a]] = among_all[a, a].real
             visits.shrinkage[run[a]] = max(1 - ridge[run[a]] * among_all[a, a].real, 1e-6)
             for m in range(antennas):
                 for b in range(size):

@@ -32,7 +32,7 @@ _SETTLE_FRAMES = 2
 _MAX_LOST_SHARE = 0.25
 # In power, against the median antenna. A quieter one holds rounding errors, not even noise.
 _DEAD = 1e-7
-_LEAST_BEND_RAD = 0.02  # drift that turns a packet's ends by less is left in
+_LEAST_BEND_RAD = 0.02  # drift that rotates a packet's ends by less is left in
 # With no noise to be seen beside the band, users who all start at once look like a gain step.
 _STEP_SAMPLES_PER_CHIP = 1.5
 

@@ -31,7 +31,7 @@ from receiver.dsp.core.simd import (
 HALO = 8  # bins repeated at both ends of a row of taps, so at most 2·HALO taps
 
 SPAN = 2 * HALF_SPAN_CHIPS
-MAX_DELAY_CHIPS = 20
+MAX_DELAY_CHIPS = 20  # with the pulse's reach, this must fit the padding in `synthesis.py`
 PULSE_STEPS = 512  # per chip; the rounding leaves an error near -60 dB
 
 
@@ -85,7 +85,7 @@ def filter_chips(
 
 
 @inline
-def _turns(cycles: float, first: int, q: int) -> tuple[Any, Any]:
+def _phasors(cycles: float, first: int, q: int) -> tuple[Any, Any]:
     """exp(j2π·cycles·m/q) for LANES values of m from `first` on."""
     start = cycles * first / q
     return cis(counting(0.0) * (cycles / q) + (start - np.floor(start)))
@@ -114,7 +114,7 @@ def _taps(
         for t in range(count):
             cycles, total_re, total_im = cfo[k] - (shift[k] + t - (count - 1) // 2), 0.0, 0.0
             for m in range(0, q, LANES):
-                cos, sin = _turns(cycles, m, q)
+                cos, sin = _phasors(cycles, m, q)
                 re, im = times(load(tone, m), load(tone, q + m), cos, sin)
                 store(sums, 1 + m, running_sum(re) + total_re)
                 store(sums, wide + 1 + m, running_sum(im) + total_im)

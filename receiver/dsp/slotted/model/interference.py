@@ -11,12 +11,12 @@ from receiver.dsp.core.simd import LANES, lane_sum, splat
 from receiver.dsp.slotted.model.products import add_conj, get
 
 _LOUD_OVER_MEDIAN = 2.5  # one antenna's smoothed noise passes this once in 1000 bins
-_SKIRT_BINS = 15
+_SKIRT_BINS = 15  # the moving average over the spectrum, which also takes in a line's leakage
 _EIGENVALUE_FLOOR = 1e-5  # of the largest: float32 knows nothing below that
 
 
 def notch_lines(samples: NDArray[np.complex64]) -> NDArray[np.complex64]:
-    """(antennas, n) samples with carriers, DC and loud band edges pressed down to the rest.
+    """(antennas, n) samples with carriers, DC and loud band edges attenuated to the median.
 
     Chirps fill the band evenly, so what stands far above the median is foreign.
     """
@@ -71,6 +71,7 @@ def _covariance(pieces: Floats, freedom: float) -> Complexes:
 @kernel
 def _pooled_gains(rising: Reals, freedom: float) -> Reals:
     values = np.maximum(rising, max(rising[-1] * _EIGENVALUE_FLOOR, 1e-20))
+    # The Marchenko-Pastur edges are (1 ± √(antennas/freedom))², widened for a finite sample.
     spread = min(0.7, 1.2 * np.sqrt(len(values) / freedom))
     first = last = (len(values) - 1) // 2
     low, high = values[first] * (1 - spread) ** 2, values[first] * (1 + spread) ** 2

@@ -1,6 +1,6 @@
 """A user's samples after the receive filter, for known symbols.
 
-    a(t) = pulse ∗ Σ_i exp(j2π·(turns_i + ν·(t − τ)/q))·x_{c_i}(t − τ − i·q)
+    a(t) = pulse ∗ Σ_i exp(j2π·(phase_i + ν·(t − τ)/q))·x_{c_i}(t − τ − i·q)
 
 Since x_c(u) = x_0(u + c)·conj(x_0(c)), the inside of every slot is a piece of one filtered chirp.
 Only that chirp, and the 16 chips around each slot boundary, go through the filter.
@@ -43,7 +43,7 @@ class Signals(NamedTuple):
     """What sets each user's waveform."""
 
     symbols: Ints  # (users, slots)
-    turns: Reals  # (users, slots): each chirp's own phase
+    phase: Reals  # (users, slots): of each chirp, in cycles
     delay: Reals  # chips
     cfo: Reals  # bins
 
@@ -55,7 +55,7 @@ def make_shape(q: int, slots: tuple[int, ...], ideal: bool) -> Shape:
 
 
 @inline
-def _turn(source: Floats, at: int, z: complex, target: Floats, to: int, n: int) -> None:
+def _rotate(source: Floats, at: int, z: complex, target: Floats, to: int, n: int) -> None:
     """target[to:] = z·source[at:] for n values, whose imaginary parts are one row further on."""
     below, under = source.shape[1], target.shape[1]
     zr, zi = splat(z.real), splat(z.imag)
@@ -121,35 +121,35 @@ def synthesise(shape: Shape, signals: Signals, rows: Ints, out: Floats) -> Reals
         # The delay is an index, unchecked, so not even a NaN may pass.
         delay = signals.delay[k] if abs(signals.delay[k]) <= MAX_DELAY_CHIPS else 0.0
         whole, fraction = divmod(round(delay * PULSE_STEPS), PULSE_STEPS)
-        pulse, slot_turn = shape.pulses[fraction], np.exp(2j * np.pi * signals.cfo[k])
+        pulse, slot_phasor = shape.pulses[fraction], np.exp(2j * np.pi * signals.cfo[k])
         _offset_chirp(shape, signals.cfo[k], ramp, tone)
         first = HALF_SPAN_CHIPS
         filter_chips(tone, first, pulse, smooth, first, first + smooth.shape[1], q)
-        _turn(smooth, first, slot_turn, smooth, first + q, q)
+        _rotate(smooth, first, slot_phasor, smooth, first + q, q)
 
         carrier, end, reached, last_wrap = 1 + 0j, 0j, 0, 0
         for i in range(count):
             for _ in range(slots[i] - reached):
-                carrier *= slot_turn
-            reached, c, turn = slots[i], signals.symbols[k, i] & (q - 1), carrier
-            if signals.turns[k, i]:
-                turn *= np.exp(2j * np.pi * signals.turns[k, i])
-            z = turn * complex(tone[0, c], -tone[1, c]) if c else turn
-            _turn(smooth, c + first, z, line, _PAD + slots[i] * q + first, q - LANES)
+                carrier *= slot_phasor
+            reached, c, phasor = slots[i], signals.symbols[k, i] & (q - 1), carrier
+            if signals.phase[k, i]:
+                phasor *= np.exp(2j * np.pi * signals.phase[k, i])
+            z = phasor * complex(tone[0, c], -tone[1, c]) if c else phasor
+            _rotate(smooth, c + first, z, line, _PAD + slots[i] * q + first, q - LANES)
             at = (2 * slots[i] + 1) * LANES
             for half in range(2):
                 source, target = 4 * half * q + c, 2 * half * edges.shape[1] + at
-                _turn(tone, source, z, edges, target, LANES)
-                _turn(tone, source + q - LANES, z, edges, target + LANES, LANES)
+                _rotate(tone, source, z, edges, target, LANES)
+                _rotate(tone, source + q - LANES, z, edges, target + LANES, LANES)
             if shape.ideal:
                 continue
             # On a boundary the waveform jumps, and the sample there is the mean of both sides.
             wrap = -c & (q - 1)
             if i and slots[i - 1] == slots[i] - 1:
-                _times(edges, at, (1 + end * np.conj(turn)) / 2 + _BEND * (last_wrap - wrap) / q)
+                _times(edges, at, (1 + end * np.conj(phasor)) / 2 + _BEND * (last_wrap - wrap) / q)
             else:
                 _times(edges, at, 0.5)
-            end, last_wrap = turn * slot_turn, wrap
+            end, last_wrap = phasor * slot_phasor, wrap
             edges[0, at + 2 * LANES], edges[1, at + 2 * LANES] = end.real / 2, end.imag / 2
 
         for i in range(count):

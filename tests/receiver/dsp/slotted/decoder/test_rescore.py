@@ -50,6 +50,8 @@ def test_rescoring_delivers_more_weak_users(monkeypatch):
     profile = load_profile("sf7")
     frame, truth = make_frame(profile, 60, 16, -4.3, seed=1)
     with_it = {message.payload for message in chain.decode_frame(frame, profile).messages}
-    monkeypatch.setattr(effort, "LADDER", [replace(rung, rescore=False) for rung in effort.LADDER])
+    monkeypatch.setattr(
+        effort, "LEVELS", [replace(level, rescore=False) for level in effort.LEVELS]
+    )
     assert with_it <= set(truth.payloads)
     assert len(with_it) > len(chain.decode_frame(frame, profile).messages)

@@ -41,13 +41,13 @@ def test_the_kernel_equals_plain_numpy_with_offsets():
     np.testing.assert_allclose(np.exp(ours), np.exp(plain.detect(bins, model, 5)), atol=0.02)
 
 
-def test_a_hasty_run_is_almost_as_right_as_a_full_one():
+def test_a_fast_run_is_almost_as_right_as_a_full_one():
     rng = np.random.default_rng(7)
     h, symbols = gaussian(rng, 100, 8) * 2, rng.integers(0, 128, (100, 10))
     bins, model = textbook(rng, h, symbols, 128)
-    hasty, full = Detector(bins, model, True).run_hastily(12), Detector(bins, model).run(8, False)
-    np.testing.assert_allclose(np.exp(hasty).sum(axis=2), 1, atol=1e-3)
-    assert np.mean(hasty.argmax(axis=2) == symbols) > np.mean(full.argmax(axis=2) == symbols) - 0.02
+    fast, full = Detector(bins, model, True).run_fast(12), Detector(bins, model).run(8, False)
+    np.testing.assert_allclose(np.exp(fast).sum(axis=2), 1, atol=1e-3)
+    assert np.mean(fast.argmax(axis=2) == symbols) > np.mean(full.argmax(axis=2) == symbols) - 0.02
 
 
 def test_posteriors_are_near_the_exact_ones():

@@ -60,13 +60,13 @@ def test_steady_users_are_not_tracked():
     assert chain.decode_frame(make_frame(SF7, 60, 8, 6, seed=3, spread_db=25)[0], SF7).hints == {}
 
 
-def test_a_pilot_with_no_steady_phase_sends_the_search_up_a_rung(monkeypatch):
+def test_a_pilot_with_no_steady_phase_raises_the_effort_level(monkeypatch):
     real = pilots.score_pilots
 
-    def only_loose(*arguments):
-        scores, loose = real(*arguments)
-        return replace(scores, score=0 * scores.score), loose
+    def only_noncoherent(*arguments):
+        scores, noncoherent = real(*arguments)
+        return replace(scores, score=0 * scores.score), noncoherent
 
-    monkeypatch.setattr(pilots, "score_pilots", only_loose)
+    monkeypatch.setattr(pilots, "score_pilots", only_noncoherent)
     frame, payloads = drifting(SF7, [lambda t: 4000 * t**2], 4, 20, seed=4)
     assert [message.payload for message in chain.decode_frame(frame, SF7).messages] == payloads

@@ -7,7 +7,7 @@ from comma_sdr.air.packet import encode
 from comma_sdr.air.pilots import pilot_pool
 from comma_sdr.air.profiles import load_profile
 from receiver.dsp.core.planar import split
-from receiver.dsp.slotted.effort import LADDER
+from receiver.dsp.slotted.effort import LEVELS
 from receiver.dsp.slotted.estimator.fit import Fit, Users
 from receiver.dsp.slotted.estimator.pilots import find_users
 from receiver.dsp.slotted.estimator.search import make_grid, score_pilots
@@ -42,7 +42,7 @@ def test_noise_scores_are_gamma_distributed():
 
 def test_offsets_and_reported_variance_agree_with_the_truth():
     frame, truth = make_frame(SF7, 60, 8, 8, seed=4)
-    fit = find_users(pilot_bins(frame, SF7), SF7, LADDER[1], False)
+    fit = find_users(pilot_bins(frame, SF7), SF7, LEVELS[1], False)
     pilots = [encode(payload, SF7).pilot for payload in truth.payloads]
     alone = [k for k, pilot in enumerate(pilots) if pilots.count(pilot) == 1]
     rows = [fit.users.pilot.tolist().index(pilots[k]) for k in alone]
@@ -80,7 +80,7 @@ def test_two_users_with_one_pilot_come_apart():
         by_pilot.setdefault(encode(f"{value:024x}", SF7).pilot, []).append(f"{value:024x}")
     pilot, pair = next(item for item in by_pilot.items() if len(item[1]) == 2)
     frame, truth = make_frame(SF7, 2, 8, 10, seed=5, payloads=pair)
-    users = find_users(pilot_bins(frame, SF7), SF7, LADDER[1], False).users
+    users = find_users(pilot_bins(frame, SF7), SF7, LEVELS[1], False).users
     assert users.pilot.tolist() == [pilot, pilot]
     np.testing.assert_allclose(np.sort(users.cfo), np.sort(truth.cfo), atol=0.003)
 

@@ -6,7 +6,7 @@ import pytest
 
 from comma_sdr.air.profiles import load_profile
 from receiver.dsp import chain
-from receiver.dsp.slotted.estimator.load import crowd_size
+from receiver.dsp.slotted.estimator.load import estimate_load
 from receiver.dsp.slotted.model.dechirp import to_bins
 from tests.support.frames import make_frame
 
@@ -24,7 +24,7 @@ def test_a_crowd_past_saving_is_counted_named_and_given_up():
 @pytest.mark.parametrize(("users", "esn0_db"), [(0, 0), (40, -2)])
 def test_noise_and_a_few_faint_users_are_no_crowd(users, esn0_db):
     frame, _ = make_frame(SF7, users, 8, esn0_db, seed=2)
-    assert crowd_size(to_bins(frame.samples, 128), False) == 0
+    assert estimate_load(to_bins(frame.samples, 128), False) == 0
 
 
 def test_seven_users_too_weak_to_decode_are_still_counted():
