@@ -118,11 +118,10 @@ def fit(c: Correlations) -> Measurement:
     if surprise(alone[len(alone) // 10], c.dimensions) < _STRONG_SIGNIFICANCE:
         return coherent
     noncoherent = _fit(c, c0, None, drift)
-    dephased = (
-        coherent.amplitudes < noncoherent.amplitudes - 2 * _RIPPLE - 4 * noncoherent.deviations
-    )
+    least = noncoherent.amplitudes - 2 * _RIPPLE - 4 * noncoherent.deviations
+    dephased = (coherent.amplitudes < least).any()
     disagreement = abs(noncoherent.best(c.fix.ppm).cfo_bins - c.fix.cfo_bins - cfo_bins)
-    if dephased.any() or disagreement > 0.15 + 5 / math.sqrt(noncoherent.information[1, 1]):
+    if dephased or disagreement > 0.15 + 5 / math.sqrt(noncoherent.information[1, 1]):
         return noncoherent
     return coherent
 

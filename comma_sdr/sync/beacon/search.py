@@ -54,9 +54,8 @@ class Search:
         reach = int(2 * _MAX_CFO_SHARE * q)
         self._shifts = k = np.arange(-reach, reach + 1) / 2
         # What brings the two sync symbols and the downchirps in phase with the upchirps.
-        self._phasors = np.exp(
-            2j * np.pi / q * np.vstack([np.outer(profile.beacon_sync, k), -k * k])
-        )
+        cycles = np.vstack([np.outer(profile.beacon_sync, k), -k * k]) / q
+        self._phasors = np.exp(2j * np.pi * cycles)
         # Drift from the preamble to the downchirps must stay well under a chip.
         spacing = 0.5e6 / ((count / 2 + 3) * q)
         steps = round(_MAX_PPM / spacing)
@@ -79,13 +78,9 @@ class Search:
             if best is None or best.fix.start(self._profile) < floor - _EARLY_CHIPS:
                 continue
             least = _LOCK_SIGNIFICANCE * (2 if best.reception.crowded else 1)
-            if (
-                best.significance > least
-                and best.is_whole(expected=False)
-                and self._fills_band(best)
-            ):
-                return best
             if best.significance > least:
+                if best.is_whole(expected=False) and self._fills_band(best):
+                    return best
                 self.loudest = int(best.reception.snr.argmax())
         return None
 
@@ -149,9 +144,8 @@ class Search:
                 continue
             # In phase with the upchirps, a weak beacon stands out more. A strong one can do
             # without, which suits a transmitter whose chirps are not quite ours.
-            along = (sync @ self._phasors[:2] + down * self._phasors[2]) * np.exp(
-                -1j * np.angle(ups)
-            )
+            along = sync @ self._phasors[:2] + down * self._phasors[2]
+            along *= np.exp(-1j * np.angle(ups))
             phase_error = np.clip(np.abs(np.angle(along)) - _PHASE_SLACK, 0, np.pi / 2)
             tail = power(along) * np.cos(phase_error) ** 2 / 4 * (self._shifts % 1 == 0)
             tail = np.where(apart > _STRONG_EVIDENCE, apart + power(sync).sum(), tail)

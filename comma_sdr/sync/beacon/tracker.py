@@ -247,9 +247,8 @@ class BeaconTracker:
         if last:
             middle, per_chip = self._track.fix.middle, self.baseband.inputs_per_chip
             error = 0 if continues else middle - last.predict(index, self.profile).middle
-            slips = self.period_monitor.note(
-                middle - last.fix.middle, error, self.profile, per_chip
-            )
+            spacing = middle - last.fix.middle
+            slips = self.period_monitor.note(spacing, error, self.profile, per_chip)
             self._counters["slips"] += slips * state.locked
         self._counters["beacons"] += 1
         self._found = None

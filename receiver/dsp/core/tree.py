@@ -94,18 +94,12 @@ def decode_users(
     layout = Layout(
         tree_code(profile), profile.payload_bits, profile.check_bits, profile.pilot_bits
     )
-    wide = Pass(beam, MAX_LIST, MIN_LOG_ODDS, WIDE_SHARE)
+    (greedy, narrow), wide = QUICK_PASSES, Pass(beam, MAX_LIST, MIN_LOG_ODDS, WIDE_SHARE)
     if fast:
-        greedy, narrow = QUICK_PASSES
-        passes = (
-            greedy,
-            replace(narrow, hopeless=_NARROW_ODDS),
-            replace(wide, hopeless=_FAST_ODDS),
-        )
-        return decode_trees(log_posterior, pilots, layout, passes, earned, wrong)
-    if rescore:
-        wide = Pass(beam, MAX_LIST, _MIN_RESCORED_ODDS, WIDE_SHARE, rescore, HOPELESS_ODDS)
-    return decode_trees(log_posterior, pilots, layout, (*QUICK_PASSES, wide), earned, wrong)
+        narrow, wide = replace(narrow, hopeless=_NARROW_ODDS), replace(wide, hopeless=_FAST_ODDS)
+    elif rescore:
+        wide = replace(wide, min_odds=_MIN_RESCORED_ODDS, rescore=rescore, hopeless=HOPELESS_ODDS)
+    return decode_trees(log_posterior, pilots, layout, (greedy, narrow, wide), earned, wrong)
 
 
 def decode_trees(
@@ -197,10 +191,8 @@ def _check(
     """Try candidates, likeliest first, while the budget lasts. Returns how many failed."""
     failures = 0
     for index in order:
-        path, k = (
-            paths[index // paths.shape[1], index % paths.shape[1]],
-            rows[index // paths.shape[1]],
-        )
+        n, rank = divmod(index, paths.shape[1])
+        path, k = paths[n, rank], rows[n]
         if failures >= budget:
             break
         if passed[k]:

@@ -1,11 +1,13 @@
-"""How much one round spends. A frame starts cheap, and climbs only while users are left."""
+"""How much one round spends. A frame starts at level 0, and rises only while users are left."""
 
 from dataclasses import dataclass, replace
+
+from comma_sdr.air.profile import Profile
 
 
 @dataclass(frozen=True)
 class Effort:
-    """One level of the ladder."""
+    """One effort level."""
 
     cell_chips: float  # the pilot search's step in delay
     stages: int  # of search and joint fit, at most
@@ -14,7 +16,7 @@ class Effort:
     damping: float  # the weight of each new answer
     refine: bool  # re-estimate the channels from the soft data symbols
     beam: int
-    fast: bool = False  # leave to the next round whatever this one would find hard
+    fast: bool = False  # stop early and skip unlikely users: the next round sees them better
     drift: bool = False  # look for users whose channel moves, though no decoded one has
     rescore: bool = False  # rank the beam's survivors by their exact likelihood
 
@@ -26,23 +28,23 @@ LEVELS = (
         0.34, stages=10, taps=16, iterations=24, damping=0.7, refine=True, beam=16384, rescore=True
     ),
 )
-_FEW_USERS = 40
-_FEW_BEAM, _FEW_ITERATIONS = 1024, 8
-_HIGH_LOAD = 0.2  # users for each pilot sample
-_LOW_LOAD = 0.01
+FEW_USERS, _FEW_BEAM = 40, 1024  # for so few, so wide a beam is cheaper than another round
+_LOW_LOAD, _FEW_ITERATIONS = 0.01, 8  # users a pilot sample at which AMP converges in so many
+_SAMPLES_PER_USER = 5  # of pilots; with fewer, the other users dominate a channel estimate's error
 
 
-def effort_for(level: int, users: int, pilot_samples: int) -> Effort:
-    """The lowest level borrows from the next where that is cheap, or saves a round.
+def pilots_contaminated(users: int, profile: Profile) -> bool:
+    """Whether so many users spoil each other's channel estimates, on any number of antennas."""
+    return users * _SAMPLES_PER_USER >= profile.pilot_slots * profile.q
 
-    A few users get a wide beam. They learn their channels, and so do many, who blur each other's
-    pilots. Users who hardly meet need few iterations on any level.
-    """
+
+def effort_for(level: int, users: int, profile: Profile) -> Effort:
+    """A level fitted to the load. Level 0 borrows from the next where that saves a round."""
     effort = LEVELS[level]
-    if level == 0 and users <= _FEW_USERS:
+    if level == 0 and users <= FEW_USERS:
         return replace(effort, refine=True, beam=_FEW_BEAM)
-    if level == 0 and users > _HIGH_LOAD * pilot_samples:
+    if level == 0 and pilots_contaminated(users, profile):
         return replace(effort, refine=True)
-    if level and users < _LOW_LOAD * pilot_samples:
+    if level and users < _LOW_LOAD * profile.pilot_slots * profile.q:
         return replace(effort, iterations=_FEW_ITERATIONS, beam=max(effort.beam, _FEW_BEAM))
     return effort

@@ -20,7 +20,7 @@ from receiver.dsp.slotted.decoder.rescore import Rescorer, is_sparse
 from receiver.dsp.slotted.detector.amp import Detector, Model
 from receiver.dsp.slotted.detector.costs import Posteriors
 from receiver.dsp.slotted.detector.matched import matched_filter
-from receiver.dsp.slotted.effort import LEVELS, Effort, effort_for
+from receiver.dsp.slotted.effort import FEW_USERS, LEVELS, Effort, effort_for, pilots_contaminated
 from receiver.dsp.slotted.estimator.drift import STEADY
 from receiver.dsp.slotted.estimator.fit import Users
 from receiver.dsp.slotted.estimator.load import Missed, estimate_load, is_overloaded, past_range
@@ -31,19 +31,17 @@ from receiver.dsp.slotted.model.interference import notch_lines
 from receiver.dsp.state import load, save
 from receiver.dsp.work import Frame, FrameResult, Message, Settings, Work
 
-_GOOD_YIELD = 0.5  # a round that decodes less of what it found makes the next try harder
-# The credit for wrong candidates before a frame's first message. Each level releases a part, so
-# that a hopeless first round cannot spend what the harder ones need.
+# The effort level rises when a round decodes less than this share of the users that it found.
+_GOOD_YIELD = 0.5
+_OVERLOAD_YIELD = 0.15  # in overload each cancelled user helps the rest, so cheap rounds still pay
+_CONTAMINATED_YIELD = 0.03  # with pilot contamination alone, the top level decodes fewer
+_GIVE_UP_YIELD = 0.008  # an overloaded frame ends under this share, if it is at the top level
+_GIVE_UP_LOAD = 0.55  # or has more users a bin and antenna: no level decodes so many of equal power
+# The budget for wrong candidates before a frame's first message. Each level releases a part, so
+# that a failed first round cannot spend what the later ones need.
 _ADVANCE_MESSAGES = 0.25
-_CROWD_YIELD = 0.15  # in a crowd, each user who is cancelled helps the rest
-_BLURRED_YIELD = 0.03  # where only the pilots are crowded, the top level decodes fewer
-_LOST_CAUSE = 0.008  # a crowd that yields less on the top level is given up
-_FAR_TOO_MANY = (
-    0.55  # users for each bin and antenna; no level decodes a crowd of equals this dense
-)
 _MOVING_SHARE = 0.05  # of the decoded packets; with so many moving, every round looks for more
-_FEW = 40
-_REMNANT = 0.1  # a user this much weaker than a decoded one with its pilot is what that one left
+_REMNANT = 0.1  # a user this much weaker than a decoded one with its pilot is that one's residue
 
 
 @dataclass(frozen=True)
@@ -51,10 +49,10 @@ class Progress:
     """What the rounds so far have made of a frame."""
 
     rest: Cancelled
-    level: int = 0  # of the effort ladder
+    level: int = 0  # of effort
     wrong: int = 0  # candidates that failed the check
     missed: Missed = field(default_factory=Missed)  # as of the last round
-    left: Users | None = None  # its steady, undecoded users, if kept: the next search starts there
+    left: Users | None = None  # its steady, undecoded users: the next search may start there
 
 
 @dataclass(frozen=True)
@@ -84,22 +82,19 @@ def estimate(work: Work, profile: Profile) -> None:
     """Find the users in the residual's pilot slots. Finding nobody ends the frame."""
     progress = load(work, State).progress
     rest, effort = progress.rest, LEVELS[progress.level]
-    # In a crowd, the users who are not yet found would pass for motion in the others.
-    thin = not _pilots_blur(progress.missed.count, profile)
-    moving = rest.moved() > _MOVING_SHARE * len(rest.payloads) or (effort.drift and thin)
     bins, ideal = rest.bins[list(profile.pilot_positions)], work.frame.ideal
-    moving = moving and not ideal
-    fresh = moving or not (
-        effort.fast or is_overloaded(progress.missed.count, profile, bins.shape[1])
-    )
-    found = find_users(bins, profile, effort, ideal, moving, None if fresh else progress.left)
+    missed = progress.missed.count
+    # With contaminated pilots, the users who are not yet found would pass for motion in the others.
+    moving = effort.drift and not pilots_contaminated(missed, profile)
+    moving = not ideal and (moving or rest.moved() > _MOVING_SHARE * len(rest.payloads))
+    warm = not moving and (effort.fast or is_overloaded(missed, profile, bins.shape[1]))
+    found = find_users(bins, profile, effort, ideal, moving, progress.left if warm else None)
     if len(found.users):
         save(work, State(progress, found))
     else:
-        _end_round(
-            work, replace(progress, missed=Missed(), left=None), 0, found.unexplained, profile
-        )
-        if not work.done:  # the detector has nobody to work on, so the next level looks at once
+        progress = replace(progress, missed=Missed(), left=None)
+        _end_round(work, progress, 0, found.unexplained, profile)
+        if not work.done:  # the detector has nobody to work on, so the next level runs at once
             estimate(work, profile)
 
 
@@ -111,9 +106,8 @@ def detect(work: Work, profile: Profile) -> None:
     if work.settings.detector == "mf":
         log_posterior = matched_filter(bins, model)
     elif effort.fast:
-        log_posterior = Detector(bins, model, layered=True).run_fast(
-            effort.iterations, effort.refine
-        )
+        detector = Detector(bins, model, layered=True)
+        log_posterior = detector.run_fast(effort.iterations, effort.refine)
     else:
         log_posterior = Detector(bins, model).run(effort.iterations, effort.refine, effort.damping)
     save(work, replace(state, posteriors=Posteriors.of(log_posterior)))
@@ -155,22 +149,15 @@ def decode(work: Work, profile: Profile) -> None:
     missed = _missed(found, decoded.rows, rest, profile, work.frame.ideal)
     cancelled = len(rest.payloads) - len(progress.rest.payloads)
     left = np.delete(np.arange(found.steady), decoded.rows[decoded.rows < found.steady])
-    carry = effort.fast or is_overloaded(len(left), profile, len(found.white))
-    known = users[left] if carry and len(left) else None
+    known = users[left] if len(left) else None
     progress = Progress(rest, progress.level, progress.wrong + decoded.wrong, missed, known)
     _end_round(work, progress, cancelled, found.unexplained, profile)
     # Cancelling so few users changes the pilots too little for another search to see more.
-    work.done |= found.complete and len(decoded.rows) == len(users) <= _FEW and work.round > 1
-
-
-def _pilots_blur(users: int, profile: Profile) -> bool:
-    """Whether so many users spoil each other's channel estimates, on any number of antennas."""
-    return users >= profile.pilot_slots * profile.q / 5
+    work.done |= found.complete and len(decoded.rows) == len(users) <= FEW_USERS and work.round > 1
 
 
 def _effort(state: State, profile: Profile) -> Effort:
-    users = len(state.found.users) if state.found else 0
-    return effort_for(state.progress.level, users, profile.pilot_slots * profile.q)
+    return effort_for(state.progress.level, len(state.found.users) if state.found else 0, profile)
 
 
 def _missed(found: Found, decoded: Ints, rest: Cancelled, profile: Profile, ideal: bool) -> Missed:
@@ -191,21 +178,20 @@ def _missed(found: Found, decoded: Ints, rest: Cancelled, profile: Profile, idea
 def _end_round(
     work: Work, progress: Progress, cancelled: int, unexplained: bool, profile: Profile
 ) -> None:
-    """Settle whether to go on, and on which level."""
+    """Settle whether to go on, and at which effort level."""
     missed, antennas = progress.missed.count, progress.rest.bins.shape[1]
-    crowd, top = is_overloaded(missed, profile, antennas), progress.level == len(LEVELS) - 1
-    share = _CROWD_YIELD if crowd else _GOOD_YIELD
-    if not crowd and _pilots_blur(missed, profile):
-        share = _BLURRED_YIELD if progress.level else _CROWD_YIELD
-    enough = share * (cancelled + missed)
-    climb = not top and (cancelled < enough or (unexplained and not cancelled))
-    hopeless = False
-    if crowd and progress.level and cancelled < _LOST_CAUSE * missed:
-        size = estimate_load(progress.rest.bins, work.frame.ideal)
-        hopeless = top or size > _FAR_TOO_MANY * profile.q * antennas
-    save(work, State(replace(progress, level=progress.level + climb)))
+    overloaded, top = is_overloaded(missed, profile, antennas), progress.level == len(LEVELS) - 1
+    share = _OVERLOAD_YIELD if overloaded else _GOOD_YIELD
+    if not overloaded and pilots_contaminated(missed, profile):
+        share = _CONTAMINATED_YIELD if progress.level else _OVERLOAD_YIELD
+    rise = not top and (cancelled < share * (cancelled + missed) or (unexplained and not cancelled))
+    give_up = False
+    if overloaded and progress.level and cancelled < _GIVE_UP_YIELD * missed:
+        limit = _GIVE_UP_LOAD * profile.q * antennas
+        give_up = top or estimate_load(progress.rest.bins, work.frame.ideal) > limit
+    save(work, State(replace(progress, level=progress.level + rise)))
     work.round += 1
-    work.done = hopeless or not (cancelled or climb) or work.round >= work.settings.max_rounds
+    work.done = give_up or not (cancelled or rise) or work.round >= work.settings.max_rounds
 
 
 def result(work: Work, profile: Profile) -> FrameResult:
@@ -215,10 +201,8 @@ def result(work: Work, profile: Profile) -> FrameResult:
     power, delay, cfo, _ = rest.paths()
     esn0 = power / rest.noise() if len(power) else power
     snr_db = (10 * np.log10(esn0 / profile.q + 1e-12)).tolist()
-    cfo_hz, delay_us = (
-        (cfo * profile.bin_hz).tolist(),
-        (delay * 1e6 / profile.bandwidth_hz).tolist(),
-    )
+    cfo_hz = (cfo * profile.bin_hz).tolist()
+    delay_us = (delay * 1e6 / profile.bandwidth_hz).tolist()
     rows = {rest.payloads[row].tobytes(): row for row in np.argsort(esn0).tolist()}
     messages = tuple(
         Message(
@@ -242,7 +226,7 @@ def _hints(progress: Progress, lost: int, rows: list[int], profile: Profile) -> 
     steady = [row for row in rows if row < len(rest.steady)]
     late, off = past_range(rest.steady.delay[steady], rest.steady.cfo[steady], profile)
     hints = {"drift": rest.moved(), "delay_edge": late, "cfo_edge": off}
-    # A crowd makes everyone look weak, and blurs their offsets.
+    # Overload makes everyone look weak, and blurs their offsets.
     if is_overloaded(lost, profile, rest.bins.shape[1]) and 2 * missed.drift < lost:
         hints["overload"] = lost
     else:

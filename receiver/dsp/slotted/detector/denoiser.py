@@ -148,10 +148,8 @@ def report(
             transpose(logits, (p * q + (c & (q - 1))) * LANES, LANES, twice, c, twice.shape[1])
         for n, k in enumerate(users):
             if k < len(out):
-                at, to = (
-                    n * twice.shape[1] + (shift[k] & (q - 1)),
-                    ((k * slots + slot) * phases + p) * q,
-                )
+                at = n * twice.shape[1] + (shift[k] & (q - 1))
+                to = ((k * slots + slot) * phases + p) * q
                 for c in range(0, q, LANES):
                     value = load(twice, at + c)
                     store(out, to + c, load(out, to + c) + value if add else value)

@@ -112,10 +112,8 @@ def taps_by_lane(taps: Floats, order: Ints) -> tuple[Floats, Floats]:
 @kernel
 def _taps_by_lane(taps: Floats, order: Ints, out: Floats) -> Floats:
     users, count, _, rows = taps.shape
-    energies, tile = (
-        np.empty((len(order), count, LANES), np.float32),
-        np.empty((LANES, LANES), np.float32),
-    )
+    energies = np.empty((len(order), count, LANES), np.float32)
+    tile = np.empty((LANES, LANES), np.float32)
     for layer in range(len(order)):
         for t in range(count):
             first, total = (layer * count + t) * rows * PAIR, splat(0.0)
@@ -180,11 +178,8 @@ def _channel(
         im = load(given, b) * prior + (load(every, b) - load(own, b))
         re, im = times(re, im, scale_re, scale_im)
         more_re, more_im = times_conj(load(h, a), load(h, b), re, im)
-        gain, overlap_re, overlap_im = (
-            gain + re * re + im * im,
-            overlap_re + more_re,
-            overlap_im + more_im,
-        )
+        gain = gain + re * re + im * im
+        overlap_re, overlap_im = overlap_re + more_re, overlap_im + more_im
         store(old, a, load(h, a))
         store(old, b, load(h, b))
         store(h, a, re)
@@ -237,12 +232,8 @@ def _update(
     Returns Σ_j/τ_j of |s|², of var(s), and of conj(s)·s_old in two parts.
     """
     (count, rows), q, zero = taps.shape[:2], len(mean), splat(0.0)
-    mass, phasor, terms, sums = (
-        scratch.mass,
-        scratch.phasor,
-        scratch.terms,
-        (zero, zero, zero, zero),
-    )
+    mass, phasor, terms = scratch.mass, scratch.phasor, scratch.terms
+    sums = zero, zero, zero, zero
     for first in range(0, q, LANES):
         for j in range(first, first + LANES, 4):
             a = b = d = e = (zero, zero, zero)

@@ -131,14 +131,8 @@ class Fit:
             before, cfo = self.h.copy(), self.users.cfo.copy()
             self._sweep(rows)
             middle = sum(self.slots) / len(self.slots) + 0.5
-            moved, stepped = _changes(
-                rows,
-                before,
-                self.h,
-                (self.users.cfo - cfo) * middle,
-                self.white,
-                self.visits.misfit,
-            )
+            cycles = (self.users.cfo - cfo) * middle
+            moved, stepped = _changes(rows, before, self.h, cycles, self.white, self.visits.misfit)
             # What one user takes from the residual, each other one sees a part in `length` of.
             slots, load = len(self.shape.slots), len(self.users) / self.length
             taken = slots * moved / (len(self.white) * self.length * self.free_share)

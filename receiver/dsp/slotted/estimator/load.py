@@ -36,12 +36,8 @@ class Missed:
     ) -> "Missed":
         """From the undecoded users, their energy a symbol over the noise, and who of them moves."""
         weak = int((symbol_snr < _WEAK_SYMBOL_SNR).sum())
-        return cls(
-            len(users),
-            weak,
-            int(moving.sum()),
-            *past_range(users.delay[~moving], users.cfo[~moving], profile),
-        )
+        late, off = past_range(users.delay[~moving], users.cfo[~moving], profile)
+        return cls(len(users), weak, int(moving.sum()), late, off)
 
 
 def past_range(delay: Reals, cfo: Reals, profile: Profile) -> tuple[int, int]:

@@ -25,7 +25,7 @@ _MAX_COHERENCE = 0.85  # two atoms of one pilot that correlate more are one user
 _MAX_LOAD = 0.85  # users per pilot sample: the rest is needed to see the noise
 _MAX_USERS = 2500  # bounds the fit's memory and time
 _SETTLED = 0.02  # stop when a stage adds this share of users, or less
-_FAST_SETTLED = 0.2  # or when it removes less than this share of the noise
+_FAST_SETTLED = 0.2  # or, in a fast round, when it removes less than this share of the noise
 _MASKS_NOBODY = 0.01  # new users under this share of the noise cannot have hidden another
 # The share of the noise that a fit may leave: between searches, after a fast round, and otherwise.
 _ROUGH, _FAST, _FINE = 0.3, 0.1, 0.005
@@ -115,11 +115,12 @@ def find_users(
         _prune(fit, threshold)
         quieter = 1 - np.vdot(white, white).real / np.vdot(fit.white, fit.white).real
         passed_over = np.count_nonzero(scores.score) - len(new)
-        masked = passed_over > len(new) / 4
         complete = not (passed_over or moving) and quieter < _MASKS_NOBODY
-        if len(fit.users) + len(tracks) - before <= (
-            0 if effort.rescore else _SETTLED
-        ) * before or (effort.fast and not moving and quieter < _FAST_SETTLED and not masked):
+        # A fast search goes on while it has passed over many pilots, which saves a round.
+        quiet = effort.fast and not moving and quieter < _FAST_SETTLED
+        added = len(fit.users) + len(tracks) - before
+        least = 0 if effort.rescore else _SETTLED * before  # near capacity, each user counts
+        if added <= least or (quiet and passed_over <= len(new) / 4):
             break
     tolerance = _FAST if effort.fast else _FINE
     if fit.disturbance > tolerance:

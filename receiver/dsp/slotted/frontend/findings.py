@@ -46,10 +46,8 @@ def beacon_findings(tracker: BeaconTracker, heard: Beacon | None) -> dict[str, s
             f"the signal is {heard.cfo_hz:+.0f} Hz from where it is expected, and loses the edge "
             f"of its band; use --signal-offset={round(info.offset_hz + heard.cfo_hz, -2):.0f}"
         )
-    if (
-        math.pi * abs(heard.drift_hz_s) * (profile.user_slots * profile.slot_s / 2) ** 2
-        > _DRIFT_RAD
-    ):
+    half_packet_s = profile.user_slots * profile.slot_s / 2
+    if math.pi * abs(heard.drift_hz_s) * half_packet_s**2 > _DRIFT_RAD:
         findings["drift"] = (
             f"the beacon's frequency drifts by {heard.drift_hz_s:+.1f} Hz/s, which is being "
             "followed; let the receiver and the beacon warm up, or give them a TCXO"
@@ -108,6 +106,5 @@ class BeaconClipping:
 def _clipped_share(samples: NDArray[np.complex64]) -> float:
     """On the worst antenna."""
     sizes = np.nan_to_num(np.abs(np.array(samples.T, np.complex64, order="C").view(np.float32)))
-    return max(count_clipped(size, size.max()) if size.any() else 0 for size in sizes) / len(
-        samples
-    )
+    worst = max(count_clipped(size, size.max()) if size.any() else 0 for size in sizes)
+    return worst / len(samples)

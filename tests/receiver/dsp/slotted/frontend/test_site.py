@@ -148,9 +148,9 @@ def test_what_a_live_stream_loses_in_a_restart_is_counted():
 def test_a_large_array_searches_on_a_few_antennas_if_they_do(monkeypatch, beacon_db, most_antennas):
     profile = load_profile(spreading_factor=9, payload_bits=16)
     scene = Scene(profile, 125e3, 20, 1, beacon_db=beacon_db, seed=1)
-    used, beam = [], Search._beam
+    used, beam = [], Search._beamform
     monkeypatch.setattr(
-        Search, "_beam", lambda *a: used.append(len(a[0]._meter.read(0, 1, 0, 0))) or beam(*a)
+        Search, "_beamform", lambda *a: used.append(len(a[0]._meter.read(0, 1, 0, 0))) or beam(*a)
     )
     frames, status = receive(scene.render(), scene.info, profile)
     assert len(frames) == 1 and max(used) == most_antennas
