@@ -10,6 +10,7 @@ demo: .venv/.runtime
 test: .venv/.dev
 	.ci/system-packages
 	$(BIN)/comma doctor --build-virtual
+	$(BIN)/comma compile
 	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: .venv/.dev
@@ -26,6 +27,8 @@ clean:
 
 .venv/.runtime: pyproject.toml constraints.txt
 	@echo "Installing comma-sdr into .venv ..."
+	@$(PYTHON) -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "This needs Python 3.11 or later with venv: apt install python3 python3-venv"; exit 1; }
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(PIP) --editable .
 	touch $@

@@ -1,44 +1,113 @@
 """One way to compile a numba kernel, so that all share their flags and their disk cache."""
 
+import contextlib
+import hashlib
 import os
+import re
 import tempfile
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import nrtdynmod, rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Everything but "no NaN" and "no infinity": damaged input must stay detectable.
 _FASTMATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
-_OPTIONS: dict[str, Any] = {"fastmath": _FASTMATH, "error_model": "numpy", "nogil": True}
+_OPTIONS: Any = {
+    "fastmath": _FASTMATH,
+    "error_model": "numpy",
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+}
+_IMPORT = re.compile(rb"^from ([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
-def kernel(function: F) -> F:
-    """Compile on first use and keep the machine code on disk.
+def kernel(function: F, **options: Any) -> F:
+    """Compile on first use and keep the machine code on disk. `options` are numba's.
 
     numba caches beside the source, or in the user's cache folder if the source is read-only.
     With no writable home either, a private folder under the temporary one serves.
     """
-    return cached(function)
-
-
-def cached(function: F, **options: Any) -> F:
-    """`kernel`, with more of numba's options."""
-    options |= _OPTIONS
+    dispatcher: Any = numba.njit(**_OPTIONS | options)(function)
     try:
-        return cast(F, numba.njit(cache=True, **options)(function))
+        dispatcher._cache = _Cache(function)
     except RuntimeError:
         folder = Path(tempfile.gettempdir()) / f"comma-sdr-cache-{os.getuid()}"
         folder.mkdir(mode=0o700, exist_ok=True)
         # The cache holds code, so a folder that someone else made is not trusted.
-        trusted = folder.lstat().st_uid == os.getuid()
-        if trusted:
+        if folder.lstat().st_uid == os.getuid():
             numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
-        return cast(F, numba.njit(cache=trusted, **options)(function))
+            dispatcher._cache = _Cache(function)
+    return cast(F, dispatcher)
 
 
 def inline(function: F) -> F:
-    """A small helper that is compiled into the kernels that call it."""
-    return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))
+    """A small helper that is compiled into the kernels that call it. Python cannot call it."""
+    options = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+    dispatcher: Any = numba.njit(**options)(function)
+
+    def refuse(*_: Any) -> None:
+        raise TypeError(f"only a kernel can call {function.__name__}")
+
+    dispatcher._insert, dispatcher._compile_for_args = lambda *_: None, refuse  # or it would crash
+    return cast(F, dispatcher)
+
+
+class _Cache(FunctionCache):
+    """numba's own notices a change only in a kernel's file, not in what the kernel uses."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        path = Path(function.__code__.co_filename)
+        root = path.parents[function.__module__.count(".")]
+        self._cache_file._source_stamp = _digest(path, root)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Without importing the compiler's whole library, which takes 0.4 s and 22 MB."""
+        if not rtsys._init:
+            usual, nrtdynmod.compile_nrt_functions = nrtdynmod.compile_nrt_functions, _runtime
+            try:
+                rtsys.initialize(context)
+            finally:
+                nrtdynmod.compile_nrt_functions = usual
+        return self._load_overload(signature, context)
+
+
+def _runtime(context: Any) -> Any:
+    """numba's reference counting, from the cache too: compiling it pages in 30 MB of LLVM."""
+    file, codegen = _Cache(_runtime)._cache_file, context.codegen()
+    if saved := file.load(codegen.magic_tuple()):
+        return codegen.unserialize_library(saved)
+    module, library = nrtdynmod.create_nrt_module(context)
+    library.enable_object_caching()
+    library.add_ir_module(module)
+    library.finalize()
+    with contextlib.suppress(OSError):
+        file.save(codegen.magic_tuple(), library.serialize_using_object_code())
+    return library
+
+
+@cache
+def _digest(path: Path, root: Path) -> bytes:
+    """Of a file, and of all the project's files that it imports from, however indirectly."""
+    found, waiting = set(), [path]
+    while waiting:
+        if (file := waiting.pop()) not in found:
+            found.add(file)
+            waiting += _scan(file, root)[1]
+    return hashlib.sha256(b"".join(sorted(_scan(file, root)[0] for file in found))).digest()
+
+
+@cache
+def _scan(path: Path, root: Path) -> tuple[bytes, list[Path]]:
+    text, modules = path.read_bytes(), []
+    for package, names in _IMPORT.findall(text):
+        stem = os.path.join(root, *package.decode().split("."))
+        inside = re.findall(r"\w+", names.decode()) if os.path.isdir(stem) else []
+        modules += [f"{stem}.py", *(f"{stem}/{name}.py" for name in inside)]
+    return hashlib.sha256(text).digest(), [Path(name) for name in modules if os.path.isfile(name)]

@@ -1,7 +1,10 @@
 """How a process that does heavy work uses this machine's cores and memory."""
 
 import ctypes
+import math
+import mmap
 import os
+from typing import Any
 
 # Several processes already share the cores; thread pools would only fight over them.
 ONE_THREAD = dict.fromkeys(
@@ -22,3 +25,11 @@ def keep_heap() -> None:
     if mallopt:
         mallopt(_M_MMAP_THRESHOLD, _HEAP_BYTES)
         mallopt(_M_TRIM_THRESHOLD, 8 * _HEAP_BYTES)
+
+
+def reserved(shape: tuple[int, ...], dtype: Any) -> Any:
+    """An array of zeros that takes memory only where it is written to, and gives it all back."""
+    import numpy as np
+
+    size = max(math.prod(shape) * np.dtype(dtype).itemsize, 1)
+    return np.ndarray(shape, dtype, mmap.mmap(-1, size, mmap.MAP_PRIVATE))

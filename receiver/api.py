@@ -14,6 +14,7 @@ from comma_sdr.air.profiles import AnyProfile, load_profile
 from comma_sdr.errors import InputError
 from comma_sdr.io.stream import MAX_CHANNELS, Block, StreamInfo
 from receiver.dsp.chain import Loop
+from receiver.dsp.sizes import check_memory
 from receiver.dsp.work import Frame, Message, Settings
 from receiver.dsp.work import LoraMessage as LoraMessage
 from receiver.frontend import WatchedFrontend
@@ -53,9 +54,10 @@ class Receiver:
             offset_hz=_finite("offset_hz", offset_hz),
             frequency_hz=None if frequency_hz is None else _finite("frequency_hz", frequency_hz),
         )
+        check_memory(self.profile, info)
         self._frontend = WatchedFrontend(self.profile, info)
         self._loop = Loop(self.profile, settings)
-        self._next = self._undecoded = 0
+        self._next = self._undecoded = self._notched = 0
         self._flushed = False
 
     def push(
@@ -91,7 +93,10 @@ class Receiver:
 
     def status(self) -> dict[str, Any]:
         """The beacon lock, counts of frames and faults, and each antenna's latest levels."""
-        return self._frontend.status() | {"packets_undecoded": self._undecoded}
+        status = self._frontend.status()
+        if isinstance(self.profile, LoraProfile):
+            status["counters"]["frames_notched"] = self._notched
+        return status | {"packets_undecoded": self._undecoded}
 
     def diagnosis(self) -> str | None:
         """The likely reason why no beacon was found or no LoRa packet decoded, or None."""
@@ -101,6 +106,7 @@ class Receiver:
         results = [self._loop.decode(frame) for frame in frames]
         messages = [message for result in results for message in result.messages]
         self._undecoded += sum(result.users_found for result in results) - len(messages)
+        self._notched += sum(result.hints.get("notched", 0) for result in results)
         if messages:
             self._frontend.note_decoded()
         return messages

@@ -90,3 +90,5 @@ class WatchedFrontend:
 def warm_up(profile: AnyProfile) -> None:
     """Compile the kernels of the profile's frontend, or load them from the cache."""
     _frames_module(profile).warm_up()
+    if not isinstance(profile, LoraProfile):
+        importlib.import_module("receiver.dsp.slotted.warmup").warm_up_slotted("frontend")

@@ -5,15 +5,24 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from comma_sdr.air.lora_profile import LoraProfile
+from comma_sdr.air.profiles import AnyProfile
 from comma_sdr.errors import InputError, suggestion
+from comma_sdr.machine import usable_cores
 from comma_sdr.wire.security import Security, add_security_arguments, security_from
 from receiver.dsp.work import DEFAULT_ROUNDS, DETECTORS, Settings
 
 STAGES = ("capture", "frontend", "estimator", "detector", "decoder")
 LOOP = STAGES[2:]  # these hold no state between frames, so each can run as several workers
+WORKERS = (*LOOP, "engine")  # an engine does the work of those three for some LoRa channels
 MAX_WORKERS = 64  # local ones, of each stage
 STUCK_AFTER_S = 120.0  # a driver may load an FPGA for a minute; an overloaded step takes seconds
 SAVED_SUFFIX = ".comma-frame"  # of the files that --save-failed writes
+
+
+def stages_of(profile: AnyProfile) -> tuple[str, ...]:
+    """The kinds of process that decode a profile."""
+    return (*STAGES[:2], "engine") if isinstance(profile, LoraProfile) else STAGES
 
 
 @dataclass(frozen=True)
@@ -38,16 +47,29 @@ class Options:
     samples: str | None = None  # where the frontend listens for capture, if either runs alone
     security: Security = field(default_factory=Security)
     stuck_after_s: float = STUCK_AFTER_S
+    max_memory_gb: float | None = None
 
     def local(self, stage: str) -> int:
         """How many processes of this stage the supervisor starts."""
         return self.workers.get(stage, 1)
 
+    def processes(self, profile: AnyProfile) -> dict[str, int]:
+        """The same for all of a profile's stages. A count for any of `WORKERS` is the engines'."""
+        counts = {stage: self.local(stage) for stage in stages_of(profile)}
+        if isinstance(profile, LoraProfile):
+            # Half the cores are left to capture, the frontend and the outputs.
+            given = [self.workers[stage] for stage in WORKERS if stage in self.workers]
+            wanted = self.workers.get("engine", max(given, default=max(usable_cores() // 2, 1)))
+            counts["engine"] = min(wanted, len(profile.channels))
+        elif "engine" in self.workers:
+            raise InputError(f"--workers: an engine is for LoRa profiles; use {', '.join(LOOP)}")
+        return counts
+
     def __post_init__(self) -> None:
         for stage, count in self.workers.items():
-            if stage not in STAGES:
-                raise InputError(f"--workers: no stage {stage!r}; {suggestion(stage, STAGES)}")
-            most = MAX_WORKERS if stage in LOOP else 1
+            if stage not in (known := (*STAGES, "engine")):
+                raise InputError(f"--workers: no stage {stage!r}; {suggestion(stage, known)}")
+            most = MAX_WORKERS if stage in WORKERS else 1
             if not 0 <= count <= most:
                 raise InputError(f"--workers: {stage} runs 0 to {most} times, not {count}")
             if count == 0 and not self.listen:
@@ -59,6 +81,8 @@ class Options:
             )
         if not self.stuck_after_s >= 1:
             raise InputError(f"--stuck-after must be 1 second or more, not {self.stuck_after_s:g}")
+        if self.max_memory_gb is not None and not self.max_memory_gb > 0:
+            raise InputError(f"--max-memory must be above 0 GB, not {self.max_memory_gb:g}")
         if self.record and not self.local("capture"):
             raise InputError("the capture stage records: give --record to `comma stage capture`")
 
@@ -83,7 +107,8 @@ def add_pipeline_arguments(parser: argparse.ArgumentParser) -> None:
         "--detector",
         choices=DETECTORS,
         default=DETECTORS[0],
-        help="MMV-AMP, or the weaker matched filter (default: %(default)s)",
+        help="amp: MMV-AMP if slotted, and soft interference cancellation for LoRa; mf: the weaker "
+        "matched filter (default: %(default)s)",
     )
     group.add_argument(
         "--max-rounds",
@@ -115,8 +140,14 @@ def add_pipeline_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--workers",
         metavar="N|STAGE=N,...",
-        help="local processes for estimator, detector and decoder, or by stage (default: 1, and "
-        "2 estimators for a channel plan)",
+        help="local processes for estimator, detector and decoder, or LoRa's engine; or by stage "
+        "(default: 1, and an engine for each two cores in a channel plan)",
+    )
+    group.add_argument(
+        "--max-memory",
+        type=float,
+        metavar="GB",
+        help="refuse a stream that would need more (default: 4 for LoRa, and all for slotted)",
     )
     group.add_argument(
         "--listen", metavar="ENDPOINT", help="let `comma stage` join at tcp://HOST:PORT"
@@ -140,6 +171,7 @@ def options_from(args: argparse.Namespace) -> Options:
         samples=args.samples,
         security=security_from(args),
         stuck_after_s=args.stuck_after,
+        max_memory_gb=args.max_memory,
     )
 
 

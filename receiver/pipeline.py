@@ -1,4 +1,4 @@
-"""The five-process receiver as one call: what `comma rx` and `comma emulate` both run."""
+"""The receiver's processes as one call: what `comma rx` and `comma emulate` both run."""
 
 import contextlib
 import logging
@@ -15,7 +15,7 @@ from comma_sdr.io.stream import StreamInfo
 from comma_sdr.machine import keep_heap
 from receiver.dsp.work import FrameResult
 from receiver.failed import FailedFrames
-from receiver.options import Feed, Options
+from receiver.options import LOOP, Feed, Options
 from receiver.status import Status
 from receiver.supervisor.ledger import Summary
 from receiver.supervisor.loop import TICK_S, Supervisor
@@ -90,8 +90,9 @@ class Pipeline:
             counters=status.losses,
             signal_s=supervisor.hub.reports.signal_s,
             wall_s=supervisor.wall_s,
-            cpu_s=supervisor.hub.reports.ledger.cpu_s(),
-            traffic_bytes=dict(supervisor.hub.reports.ledger.traffic_bytes),
+            cpu_s=dict.fromkeys(LOOP, 0.0) | supervisor.hub.reports.ledger.cpu_s(),
+            traffic_bytes=dict.fromkeys(LOOP, 0)
+            | dict(supervisor.hub.reports.ledger.traffic_bytes),
             interrupted=self._stop.is_set(),
             packets_undecoded=self._tally.undecoded,
             cause=self._tally.cause(),
@@ -120,26 +121,28 @@ class Pipeline:
                 shown = supervisor.status
                 observer.on_status(self._with_own_losses(shown))
             try:
-                outcome = supervisor.outcomes.get(timeout=TICK_S / 2)
+                outcomes = supervisor.outcomes.get(timeout=TICK_S / 2)
             except queue.Empty:
                 continue
-            if outcome is None:
+            if outcomes is None:
                 return
             info = supervisor.hub.intake.info
             if shown.info is None:  # the first frame can outrun the status that describes it
                 observer.on_status(replace(shown, info=info))
-            self._hand_over(outcome, observer, info)
-            supervisor.delivered += 1
+            for outcome in outcomes:
+                self._hand_over(outcome, observer, info)
+            supervisor.delivered += len(outcomes)
             supervisor.wake()
 
     def _hand_over(self, outcome: Outcome, observer: Observer, info: StreamInfo | None) -> None:
         result = outcome.result
         if result:
             observer.on_frame(result)
+            self._frames += 1
+        if result and (result.users_found or result.hints):
             tally = Tally.of(result, self._profile, info)
             tally.hints["shortened"] = tally.undecoded if outcome.shortened else 0
             self._tally.add(tally)
-            self._frames += 1
         if self._failed and (result is None or result.users_found > len(result.messages)):
             self._failed.save(outcome.frame)
 

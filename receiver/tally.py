@@ -12,6 +12,7 @@ from comma_sdr.io.stream import StreamInfo
 from receiver.dsp.work import FrameResult, LoraMessage, Sighting
 
 HEAVY_LOSS = 0.3
+COUNTED_HINTS = {"crowded": "frames_crowded", "notched": "frames_notched", "shed": "packets_shed"}
 _MIN_UNDECODED = 5  # fewer is chance, whatever their share
 _EDGE_SHARE = 0.03  # of the devices found; those far outside the range are never found at all
 _EXPLAINED_SHARE = 0.25  # of the undecoded, for a cause to be named

@@ -25,7 +25,7 @@ from comma_sdr.errors import InputError
 from comma_sdr.machine import keep_heap
 from receiver.dsp import chain
 from receiver.dsp.slotted.known import decode_known_channels
-from receiver.dsp.warmup import warm_up
+from receiver.dsp.slotted.warmup import warm_up_slotted
 from receiver.dsp.work import FrameResult, Settings
 from sim.channel.air import MAX_FRAME_VALUES, check_frame_size
 from sim.channel.fading import complex_normal
@@ -66,7 +66,7 @@ def decode_drawn(
 def _warm_up() -> None:
     keep_heap()
     for step in ("estimator", "detector", "decoder"):
-        warm_up(step)
+        warm_up_slotted(step)
 
 
 def blind_frame(

@@ -33,8 +33,13 @@ ROWS = (
     "lora-100",
     "lora-latency",
     "lora-quiet",
+    "eu868-stick",
+    "eu868-kraken",
     "eu868-50",
     "eu868-500",
+    "eu868-stick-paced",
+    "eu868-kraken-paced",
+    "eu868-cold",
 )
 MIN_FRAMES, MAX_FRAMES = 2, 1000
 

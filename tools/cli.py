@@ -22,6 +22,7 @@ COMMANDS = {
     "replay": ("tools.replay", "play a recording into a pipeline or out of a radio"),
     "inspect": ("tools.inspect_command", "report a recording's levels and beacons"),
     "doctor": ("tools.doctor", "check the install and list radios"),
+    "compile": ("tools.compile", "compile the kernels ahead of their first use"),
     "stage": ("tools.stage", "run one pipeline stage alone, on any host"),
     "keys": ("tools.keys", "make the CURVE keys that stages on several hosts need"),
     "bench": ("tools.bench", "measure speed, latency and memory"),

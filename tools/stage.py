@@ -1,6 +1,7 @@
 """Run one pipeline stage alone, on any host, for a `comma rx --listen` to use.
 
-Estimators, detectors and decoders may join and leave at any time, in any number. Capture and
+Estimators, detectors and decoders may join and leave at any time, in any number. With a LoRa
+profile each of them is an engine, which takes a share of the channels. Capture and
 frontend run once each, and meet at --samples. A stage waits for its receiver, and exits when
 the run ends or at Ctrl-C.
 """
@@ -16,7 +17,7 @@ from comma_sdr.io.radio.settings import add_beacon_arguments
 from comma_sdr.io.sources import add_source_arguments, warn_of_source_flags
 from comma_sdr.machine import ONE_THREAD
 from comma_sdr.wire.security import security_from
-from receiver.options import LOOP, STAGES, add_record_argument, source_feed
+from receiver.options import STAGES, WORKERS, add_record_argument, source_feed, stages_of
 from receiver.stages.spec import StageSpec
 
 EXAMPLE = """comma rx --input cell.sigmf-meta --listen tcp://0.0.0.0:5600 --keys keys/
@@ -25,7 +26,7 @@ comma stage detector --connect tcp://gateway:5600 --keys keys/"""
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the stage, its endpoints, and capture's source."""
-    parser.add_argument("stage", choices=STAGES, help="which stage to run")
+    parser.add_argument("stage", choices=(*STAGES, "engine"), help="which stage to run")
     parser.add_argument(
         "--connect", required=True, metavar="ENDPOINT", help="the --listen of comma rx"
     )
@@ -57,7 +58,7 @@ def _spec(args: argparse.Namespace) -> StageSpec:
     from receiver.stages.tape import check_free
 
     capture, security = args.stage == "capture", security_from(args)
-    if (args.stage in LOOP) == bool(args.samples):
+    if (args.stage in WORKERS) == bool(args.samples):
         raise InputError("capture and frontend need --samples ENDPOINT, and no other stage does")
     if not capture and (args.input or args.device is not None or args.record):
         raise InputError("--input, --device and --record are for the capture stage; remove them")
@@ -68,9 +69,13 @@ def _spec(args: argparse.Namespace) -> StageSpec:
     if args.record:
         check_free(args.record)
     feed = source_feed(args) if capture else None
+    profile = profile_from(args)
+    stage = args.stage if args.stage in stages_of(profile) else "engine"
+    if stage not in stages_of(profile):
+        raise InputError("an engine is for a LoRa profile; give the receiver's --profile and --set")
     return StageSpec(
-        args.stage,
-        profile_from(args),
+        stage,
+        profile,
         args.connect,
         args.samples,
         security,

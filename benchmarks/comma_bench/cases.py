@@ -52,10 +52,10 @@ class Case:
         if isinstance(profile, Profile):
             self._flags += ["--set", f"spreading_factor={profile.spreading_factor}"]
 
-    def decode(self, *flags: str, command: str | None = None) -> Run:
+    def decode(self, *flags: str, command: str | None = None, cold: bool = False) -> Run:
         """Run the receiver on it: this one, or another `comma` command's."""
         arguments = ["--input", str(self._meta), *self._flags, *flags]
-        return run_receiver(self._folder, arguments, command)
+        return run_receiver(self._folder, arguments, command, cold)
 
     def lengthen(self, times: int) -> None:
         """Make the recording that many copies of itself, which is quicker than emulating them."""
@@ -86,6 +86,7 @@ def _costs(run: Run) -> dict[str, Any]:
         "peak_memory_mb": run.peak_mb,
         "peak_pss_mb": run.peak_pss_mb,
         "cpu_s_per_s": sum(run.summary["cpu_s"].values()) / run.summary["signal_s"],
+        "first_message_s": run.messages[0][0] - run.started_s if run.messages else None,
         "losses": run.summary["counters"],
     }
 
@@ -106,9 +107,7 @@ def measure_pipeline(folder: Path, frames: int, flags: list[str]) -> dict[str, A
 
     log.info("measuring %d users a frame", scenario.users)
     case = Case(folder, profile, scenario, flags)
-    run = case.decode()
-    load = case.figures(run)
-    load["first_message_s"] = run.messages[0][0] - run.started_s if run.messages else None
+    load = case.figures(case.decode())
     log.info("measuring a recording %d times longer", LONGER)
     case.lengthen(LONGER)
     longer = _costs(case.decode())

@@ -53,7 +53,7 @@ def measure() -> list[dict[str, Any]]:
         _fit(profile, pilot_bins, state.found.users),
         _detector(bins, model),
         _beam(profile, log_posterior, state.found.users.pilot),
-        *lora_kernels.measure(_row, _cpu_ms),
+        *lora_kernels.measure(_row),
     ]
     sgemm = _sgemm_gflops()
     for row in rows:

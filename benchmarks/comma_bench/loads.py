@@ -11,6 +11,7 @@ from comma_bench.cases import LOAD, Case, latency_figures
 from comma_bench.run import Run, knows
 from comma_sdr.air.profile import Profile
 from comma_sdr.air.profiles import load_profile
+from comma_sdr.console.words import counted
 from sim.channel.unslotted import UnslottedAir
 from sim.scenario import Scenario
 
@@ -31,6 +32,7 @@ class Load:
     flags: tuple[str, ...] = ()
     packets_per_s: float | None = None
     longer: int = 1  # a light load needs more signal to be timed
+    cold: bool = False  # nothing is compiled, and it has one core
 
 
 def _slotted(users: int) -> Load:
@@ -43,10 +45,11 @@ def _lora(on_air: int, *flags: str) -> Load:
     return Load(label, "lora", replace(_LORA, on_air=on_air), flags)
 
 
-def _eu868(antennas: int, packets_per_s: int) -> Load:
-    scenario = replace(_LORA, antennas=antennas, rate_hz=2e6, spreading_factors=_ALL_SF)
-    label = f"`eu868`, {antennas} antennas, 2 MS/s, {packets_per_s} packets a second"
-    return Load(label, "eu868", scenario, (), packets_per_s)
+def _eu868(antennas: int, packets_per_s: int, rate_hz: float = 2e6, longer: int = 1) -> Load:
+    scenario = replace(_LORA, antennas=antennas, rate_hz=rate_hz, spreading_factors=_ALL_SF)
+    radio = f"{counted(antennas, 'antennas')}, {rate_hz / 1e6:g} MS/s"
+    label = f"`eu868`, {radio}, {packets_per_s} packets a second"
+    return Load(label, "eu868", scenario, (), packets_per_s, longer)
 
 
 LOADS = {
@@ -61,10 +64,18 @@ LOADS = {
         "lora",
         replace(_LORA, antennas=1, spreading_factors=_ALL_SF),
         packets_per_s=0.2,
-        longer=6,
+        longer=12,
     ),
+    "eu868-stick": _eu868(1, 4, longer=6),
+    "eu868-kraken": _eu868(5, 20, 2.4e6, longer=3),
     "eu868-50": _eu868(4, 50),
     "eu868-500": _eu868(8, 500),
+}
+_STICK, _KRAKEN = LOADS["eu868-stick"], LOADS["eu868-kraken"]
+LOADS |= {
+    "eu868-stick-paced": replace(_STICK, label=f"{_STICK.label}, paced", flags=("--paced",)),
+    "eu868-kraken-paced": replace(_KRAKEN, label=f"{_KRAKEN.label}, paced", flags=("--paced",)),
+    "eu868-cold": replace(_STICK, label=f"{_STICK.label}, nothing compiled", longer=1, cold=True),
 }
 
 
@@ -85,7 +96,7 @@ def measure_loads(
             if (kind := (type(profile).__name__, command)) not in warmed:
                 warmed.add(kind)
                 case.decode(command=command)
-            run = case.decode(command=command)
+            run = case.decode(command=command, cold=load.cold)
             figures = case.figures(run)
             if "--paced" in load.flags and not isinstance(profile, Profile):
                 figures |= packet_latency(run)

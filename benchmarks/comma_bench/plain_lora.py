@@ -19,12 +19,12 @@ def preamble_scores(y: Complexes, q: int, run: int = 7, fractions: int = 16) -> 
     return (np.abs(np.fft.fft(pulses, fractions, axis=0)) ** 2).sum(axis=1)
 
 
-def turn(
+def update(
     y: Complexes, h: Complexes, start: float, cfo: float, q: int, slots: int
 ) -> tuple[NDArray[np.int64], Complexes]:
     """Beamform, detect some chirps from the chip `start` on, refit the channel and subtract.
 
-    Returns the chirps and the residual. It tracks nothing, so it does less than the kernel.
+    Returns the chirps and the residual. The kernel tracks instead of detecting.
     """
     first = int(np.ceil(2 * start))
     u = (first + np.arange(2 * slots * q)) / 2 - start

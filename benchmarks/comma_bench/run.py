@@ -6,6 +6,7 @@ import os
 import shlex
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Sequence
@@ -50,23 +51,31 @@ def knows(other: str, profile: str) -> bool:
     return not subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True).returncode
 
 
-def run_receiver(folder: Path, arguments: Sequence[str], other: str | None = None) -> Run:
-    """Run `comma rx`, or the `other` command's, to its end. `folder` takes its scratch files."""
+def run_receiver(
+    folder: Path, arguments: Sequence[str], other: str | None = None, cold: bool = False
+) -> Run:
+    """Run `comma rx`, or the `other` command's, to its end. `folder` takes its scratch files.
+
+    A `cold` run has nothing compiled, and one core.
+    """
     summary, errors = folder / "summary.json", folder / "errors.txt"
     summary.unlink(missing_ok=True)
     program = [*shlex.split(other), "rx"] if other else [sys.executable, str(_MAIN)]
     command = [*program, *arguments, "--summary", str(summary)]
+    env = os.environ | ({"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=folder)} if cold else {})
     chunks: list[tuple[float, bytes]] = []
     started_s, peak_bytes = time.time(), 0
     with (
         errors.open("w") as log,
         subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=log
+            command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=log, env=env
         ) as rx,
     ):
         reader = threading.Thread(target=_read, args=[rx.stdout, chunks], daemon=True)
         reader.start()
         try:
+            if cold:  # before it has started its stages, which inherit this
+                os.sched_setaffinity(rx.pid, [min(os.sched_getaffinity(0))])
             family = _Family(rx.pid)
             while reader.is_alive():
                 peak_bytes = max(peak_bytes, family.resident_bytes())

@@ -67,29 +67,40 @@ def pipeline_tables(runs: Mapping[str, Any]) -> str:
 
 
 def load_table(rows: Sequence[Mapping[str, Any]]) -> str:
-    """One row a load. A column that no row has is left out."""
+    """One row a load, and a second table if another command ran them too.
+
+    A column that no row has is left out.
+    """
     heads = {
         "label": "load",
         "realtime_factor": "× real time",
-        "other_factor": "the other's",
-        "speedup": "× the other",
         "pupe": "missed",
-        "other_pupe": "the other's missed",
         "false_messages": "false",
         "cpu_s_per_s": "CPU s a second",
         "latency_median_ms": "latency, median (ms)",
         "latency_p99_ms": "99th percentile",
+        "first_message_s": "first message (s)",
         "peak_memory_mb": "RSS MB",
         "peak_pss_mb": "PSS MB",
         "losses": "losses",
     }
-    flat = [dict(row) for row in rows]
-    for row in flat:
-        if other := row.get("other"):
-            row["other_factor"], row["other_pupe"] = other["realtime_factor"], other["pupe"]
-            row["speedup"] = row["realtime_factor"] / other["realtime_factor"]
-    keys = [key for key in heads if any(key in row for row in flat)]
-    return table([heads[key] for key in keys], ([*map(row.get, keys)] for row in flat))
+    keys = [key for key in heads if any(key in row for row in rows)]
+    lines = [[*map(row.get, keys)] for row in rows]
+    compared = [
+        [row["label"], *(_ratio(row.get(key), row["other"].get(key)) for key in keys[1:-1])]
+        for row in rows
+        if "other" in row
+    ]
+    tables = [table([heads[key] for key in keys], lines)]
+    if compared:
+        tables.append(
+            table(["the other's, and over ours", *map(heads.__getitem__, keys[1:-1])], compared)
+        )
+    return "\n\n".join(tables)
+
+
+def _ratio(ours: float | None, theirs: float | None) -> str:
+    return _cell(theirs) + (f" ({theirs / ours:.2f}×)" if ours and theirs else "")
 
 
 def kernel_table(rows: Sequence[Mapping[str, Any]]) -> str:

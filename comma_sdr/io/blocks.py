@@ -13,6 +13,7 @@ from comma_sdr.io.stream import MAX_CHANNELS, Block
 
 BLOCK_S = 0.032  # long enough to hide the cost of a message, short beside the latency target
 MAX_BLOCK_BYTES = 4 << 20
+FILE_BLOCK_S, FILE_BLOCK_BYTES = 0.5, 3 << 20
 MAX_RATE_HZ = 1e10
 MAX_INDEX = 1 << 52  # positions stay exact in a float64
 IDLE_S = 0.25  # how long a waiting stream may keep its reader
@@ -33,6 +34,12 @@ def reading(label: str) -> Iterator[None]:
 def block_samples(rate_hz: float, channels: int) -> int:
     """Samples in a full block."""
     return min(max(256, round(rate_hz * BLOCK_S)), MAX_BLOCK_BYTES // (8 * channels))
+
+
+def file_block_samples(rate_hz: float, channels: int) -> int:
+    """The same for a recording, where nobody waits, and each message wakes two processes."""
+    fitting = FILE_BLOCK_BYTES // (8 * channels)
+    return max(block_samples(rate_hz, channels), min(round(rate_hz * FILE_BLOCK_S), fitting))
 
 
 def idle_block(start: int, channels: int) -> Block:

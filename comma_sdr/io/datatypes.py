@@ -62,8 +62,7 @@ class Datatype:
         else:
             if self.part.kind == "u":
                 parts = (parts ^ self._full_scale).view(f"i{self.part.itemsize}")
-            values = parts.astype(np.float32)
-            values *= np.float32(1 / self._full_scale)
+            values = np.multiply(parts, np.float32(1 / self._full_scale), dtype=np.float32)
         return values.view(np.complex64).reshape(-1, channels)
 
     def encode(self, samples: NDArray[np.complex64]) -> tuple[NDArray[np.uint8], int]:

@@ -99,7 +99,7 @@ def spatial_whitener(covariance: NDArray[Any], count: int) -> tuple[NDArray[np.c
     return matrix, float(left.sum() ** 2 / (left @ left))
 
 
-def surprise(energy: Any, dimensions: float) -> Any:
+def significance(energy: Any, dimensions: float) -> Any:
     """Chernoff's bound on −ln P(a Gamma(dimensions) variable exceeds `energy`)."""
     ratio = np.maximum(energy / dimensions, 1)
     return dimensions * (ratio - 1 - np.log(ratio))

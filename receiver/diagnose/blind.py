@@ -9,17 +9,18 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from comma_sdr.sync.cleaning import power, unit_gain
+from comma_sdr.sync.cleaning import mean_power, power, unit_gain
 from comma_sdr.sync.fft import fft
 from receiver.diagnose.preambles import Preamble, Shape, find_preambles
 from receiver.diagnose.trials import Steps
-from receiver.dsp.lora.channeliser.carriers import STRETCH, remove_carriers
+from receiver.dsp.core.lines import line_signal
 
 SPREADING_FACTORS = range(5, 13)
 _SHORTEST_WINDOW = 1 << 9  # it shows periods from a sixteenth to a quarter of its length
 _STEP_VALUES = 1 << 18
 # What noise rarely passes: in one window, in multiples of the mean; and over all, in deviations.
 _ONCE, _OFTEN = 18.0, 6.5
+_LINE_POINTS = 1 << 14  # even at 16 samples a chip, a chirp of SF 12 is no line in these
 _PERIODS = 6
 _PACKETS = 7
 
@@ -51,10 +52,12 @@ def find_lora(
 
 def _cleaned(piece: NDArray[np.complex64]) -> NDArray[np.complex64]:
     """Each antenna without carriers and at unit power, and the dead ones left out."""
-    valid = np.arange(len(piece) + -len(piece) % STRETCH) < len(piece)
-    rows = np.zeros((piece.shape[1], len(valid)), np.complex64)
-    rows[:, : len(piece)] = piece.T
-    _, level = remove_carriers(rows, valid)
+    hop = _LINE_POINTS // 2
+    rows = np.pad(piece.T - piece.mean(0)[:, None], ((0, 0), (hop, hop + -len(piece) % hop)))
+    if (lines := line_signal(rows, _LINE_POINTS)) is not None:
+        rows -= lines
+    rows = rows[:, hop : hop + len(piece)]
+    level = mean_power(rows)
     alive = level >= 1e-6 * level.max()
     return (rows[alive] * unit_gain(level[alive])[:, None]).T
 

@@ -33,7 +33,7 @@ class LoraDiagnosis(Trials):
         count = min(info.channels, max(1, KEPT_BYTES // (8 * wanted)))
         super().__init__(replace(info, channels=count), wanted, "nothing decoded")
         self._antennas: NDArray[np.intp] | None = None
-        self._burst: NDArray[np.complex64] | None = None
+        self._burst: list[NDArray[np.complex64]] = []
         self._burst_at: int | None = None  # samples seen, when the latest ones are worth keeping
         self._stretch = min(round(_BURST_CHIPS * chip), self._limit // 8)
         self._energy, self._level, self._rise = 0.0, math.inf, _BURST_RISE
@@ -60,14 +60,14 @@ class LoraDiagnosis(Trials):
         if self._rise < rise < math.inf:
             self._rise, self._burst_at = rise, self._seen + self._limit - 4 * self._stretch
         if self._burst_at is not None and self._seen >= self._burst_at:
-            self._burst, self._burst_at = np.concatenate(self._pieces), None
+            self._burst, self._burst_at = list(self._pieces), None
             self._retry_at = min(self._retry_at, self._seen)
 
     def _kept_pieces(self) -> list[NDArray[np.complex64]]:
         *opening, latest = super()._kept_pieces()
         if self._burst_at is not None:
             return [latest, *opening]
-        return [*opening, latest] if self._burst is None else [self._burst, *opening, latest]
+        return [*([np.concatenate(self._burst)] if self._burst else []), *opening, latest]
 
     def _cause(self, pieces: list[NDArray[np.complex64]], seconds: float) -> Steps[str]:
         profile, rate_hz = self._profile, self._info.rate_hz

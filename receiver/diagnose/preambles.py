@@ -122,8 +122,8 @@ def _symbols(
 
 def _dechirper(shape: Shape, t: NDArray[Any], cycles: float, sign: int = 1) -> NDArray[Any]:
     """What turns a chirp that passes `cycles` at t = 0 into a constant."""
-    turns = t * (cycles + sign * shape.q / (2 * shape.period**2) * t)
-    angle = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+    phase = t * (cycles + sign * shape.q / (2 * shape.period**2) * t)
+    angle = (2 * np.pi * (phase - np.rint(phase))).astype(np.float32)
     return np.cos(angle) - 1j * np.sin(angle)
 
 

@@ -32,7 +32,7 @@ class Trials(ABC):
         self._pieces: deque[NDArray[np.complex64]] = deque()
         self._kept = 0
         self._seen = 0
-        self._opening: NDArray[np.complex64] | None = None
+        self._opening: list[NDArray[np.complex64]] = []
         self._answer: str | None = None
         self._retry_at = 0  # samples seen
         self._work: Steps[str] | None = None
@@ -41,7 +41,7 @@ class Trials(ABC):
     def add(self, samples: NDArray[np.complex64]) -> None:
         """Keep these in place of the oldest, and a recording's opening for good."""
         if not self._info.live and self._seen <= self._limit < self._seen + len(samples):
-            self._opening = np.concatenate([*self._pieces, samples[: self._limit - self._seen]])
+            self._opening = [*self._pieces, samples[: self._limit - self._seen]]
         if len(samples):
             self._pieces.append(samples[-self._limit :])
             self._kept += len(self._pieces[-1])
@@ -74,8 +74,7 @@ class Trials(ABC):
                 return
 
     def _kept_pieces(self) -> list[NDArray[np.complex64]]:
-        latest = np.concatenate(self._pieces)
-        return [latest] if self._opening is None else [self._opening, latest]
+        return [np.concatenate(pieces) for pieces in (self._opening, self._pieces) if pieces]
 
     def _check(self) -> Steps[str]:
         """Rule out a stream that holds no signal of any kind, and then look for the cause."""

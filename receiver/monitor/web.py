@@ -104,7 +104,7 @@ class WebServer(ThreadingTCPServer):
             return HTTPStatus.FORBIDDEN, "text/plain", b"unknown host name; see --web-name\n"
         if path in _ASSETS:
             name, kind = _ASSETS[path]
-            return HTTPStatus.OK, kind, (files("receiver.gateway") / "page" / name).read_bytes()
+            return HTTPStatus.OK, kind, (files("receiver.monitor") / "page" / name).read_bytes()
         routes: dict[str, Callable[[], Answer]] = {
             "/state": self._state,
             "/health": self._health,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from comma_sdr.errors import InputError, RunError
 from comma_sdr.io.stream import Block, Source
 from comma_sdr.sync.limits import check_stream
+from comma_sdr.wire.arena import Arena
 from comma_sdr.wire.codec import Packet
 from receiver.stages import items
 from receiver.stages.feeds import open_feed
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from receiver.stages.tape import Tape
 
 # How far capture may run ahead of the frontend. A file then waits; a live source drops samples.
-FILE_BLOCKS = 4
+FILE_BLOCKS, FILE_BYTES = 4, 4 << 20
 LIVE_BLOCKS = 900  # under ZeroMQ's queue of 1000, which must keep room for heartbeats
 LIVE_S = 2.0
 LIVE_BYTES = 128 << 20
@@ -56,6 +57,7 @@ class _Capture:
         self._ended = False
         self._after_gap = False
         self._samples_dropped = 0
+        self._arena = Arena(spec.arena, spec.sender)
         self._call()
 
     def _call(self) -> None:
@@ -89,7 +91,9 @@ class _Capture:
 
     def _has_room(self) -> bool:
         if not self._live:
-            return self._asked and len(self._unread) < FILE_BLOCKS
+            return (
+                self._asked and len(self._unread) < FILE_BLOCKS and sum(self._unread) <= FILE_BYTES
+            )
         info = self._source.info
         most_bytes = min(LIVE_BYTES, LIVE_S * info.rate_hz * info.channels * 8)
         return self._asked and len(self._unread) < LIVE_BLOCKS and sum(self._unread) < most_bytes
@@ -135,6 +139,7 @@ class _Capture:
         if not self._has_room():
             self._samples_dropped += len(block.samples)
             return
-        self._link.send(items.block_packet(replace(block, after_gap=self._after_gap)))
+        packet = items.block_packet(replace(block, after_gap=self._after_gap))
+        self._link.send(self._arena.put(packet))
         self._unread.append(block.samples.nbytes)
         self._after_gap = False

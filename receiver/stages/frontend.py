@@ -1,4 +1,4 @@
-"""The frontend stage: blocks from capture in, one work item for each frame out."""
+"""The frontend stage: blocks from capture in, and frames out."""
 
 from collections import deque
 from typing import Any
@@ -6,12 +6,12 @@ from typing import Any
 import zmq
 
 from comma_sdr.air.lora_profile import LoraProfile
-from comma_sdr.air.profiles import AnyProfile
 from comma_sdr.wire import codec
-from comma_sdr.wire.codec import Packet, WireError
+from comma_sdr.wire.arena import Arena
+from comma_sdr.wire.codec import MAX_ARRAYS, Packet, WireError
 from comma_sdr.wire.endpoints import listening, new_socket
-from receiver.dsp import chain, warmup
-from receiver.dsp.sizes import frame_s
+from receiver.dsp import chain
+from receiver.dsp.sizes import GATHERED_BYTES, frame_s
 from receiver.dsp.work import Frame
 from receiver.frontend import WatchedFrontend, warm_up
 from receiver.stages import items
@@ -19,6 +19,7 @@ from receiver.stages.compiling import on_compile
 from receiver.stages.crash import describe
 from receiver.stages.link import HubLink, wait
 from receiver.stages.parcels import Parcels
+from receiver.stages.runner import starting_up
 from receiver.stages.spec import StageSpec
 
 # A diagnosis takes seconds of CPU time, so it waits until a beacon is overdue.
@@ -34,9 +35,9 @@ def run(hub: HubLink, spec: StageSpec) -> None:
         listening(socket, spec.samples, spec.security),
         on_compile(lambda: hub.send(Packet("compiling"))),
     ):
-        warmup.warm_up("frontend", spec.profile)
-        warm_up(spec.profile)
-        stage = _FrontendStage(hub, socket, spec.profile, hub.expect("stream"))
+        with starting_up():
+            warm_up(spec.profile)
+        stage = _FrontendStage(hub, socket, spec, hub.expect("stream"))
         hub.status = stage.status
         hub.ready()
         while True:
@@ -44,13 +45,13 @@ def run(hub: HubLink, spec: StageSpec) -> None:
 
 
 class _FrontendStage:
-    def __init__(
-        self, hub: HubLink, socket: zmq.Socket, profile: AnyProfile, stream: Packet
-    ) -> None:
-        self._hub, self._socket, self._profile = hub, socket, profile
+    def __init__(self, hub: HubLink, socket: zmq.Socket, spec: StageSpec, stream: Packet) -> None:
+        self._hub, self._socket, self._profile = hub, socket, spec.profile
+        self._arena = Arena(spec.arena, spec.sender)
+        self._arena.clear(0)  # the blocks that an earlier frontend held
         self._info = info = items.read_info(stream)
         self._settings = items.read_settings(stream)
-        self._frontend = WatchedFrontend(profile, info, stream.optional("checkpoint", dict))
+        self._frontend = WatchedFrontend(spec.profile, info, stream.optional("checkpoint", dict))
         self._position = stream.get("start", int)
         self._capture: bytes | None = None
         self._frames: deque[Frame] = deque()
@@ -80,7 +81,7 @@ class _FrontendStage:
         return {"position": self._position, "checkpoint": checkpoint}
 
     def step(self) -> None:
-        reading = self._allowed is not None and not self._frames and not self._flushed
+        reading = self._allowed is not None and self._is_gathering() and not self._flushed
         sockets = [*self._hub.sockets, self._socket] if reading else self._hub.sockets
         ready = wait(sockets, 0) if reading and self._stopping else wait(sockets)
         for packet in self._hub.packets(ready):
@@ -98,6 +99,16 @@ class _FrontendStage:
             self._flush()
         self._send_frames()
 
+    def _is_gathering(self) -> bool:
+        """A recording's small LoRa frames go several at a time, since nobody waits for them."""
+        if (
+            isinstance(self._profile, LoraProfile)
+            and self._info.total_samples
+            and not self._info.live
+        ):
+            return sum(frame.samples.nbytes for frame in self._frames) < GATHERED_BYTES
+        return not self._frames
+
     def _receive(self) -> None:
         parts = codec.receive_parts(self._socket)
         if parts is None:
@@ -108,6 +119,7 @@ class _FrontendStage:
             self._counters["wire_refused"] += 1
 
     def _handle(self, peer: bytes, packet: Packet) -> None:
+        packet = self._arena.get(packet)
         if packet.kind == "offer":
             self._capture = peer
             codec.send(self._socket, Packet("read", {"start": self._position}), peer)
@@ -129,14 +141,27 @@ class _FrontendStage:
         self._flushed = True
 
     def _send_frames(self) -> None:
+        if self._is_gathering() and not self._flushed:
+            return
         while self._frames and self._sent < (self._allowed or 0):
-            self._send(self._frames.popleft())
+            if isinstance(self._profile, LoraProfile):
+                self._send_all()
+            else:
+                self._send(self._frames.popleft())
         if self._info.live and not self._flushed:
             self._counters["frames_dropped"] += len(self._frames)
             self._frames.clear()
         if self._flushed and not self._frames and not self._ended:
             self._hub.send(self._hub.report("end"))
             self._ended = True
+
+    def _send_all(self) -> None:
+        """The channels' frames go together, or are dropped together, so that none is favoured."""
+        while self._frames:
+            frames = [self._frames.popleft() for _ in range(min(len(self._frames), MAX_ARRAYS))]
+            packet = items.frames_packet("frames", frames, self._progress())
+            self._hub.send(self._arena.put(packet))
+            self._sent += len(frames)
 
     def _send(self, frame: Frame) -> None:
         try:

@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Mapping
-from dataclasses import asdict, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from functools import cache
 from typing import Any, TypeVar, get_args, get_type_hints
 
@@ -87,6 +87,22 @@ def read_frame(packet: Packet) -> Frame:
     )
 
 
+def frames_packet(kind: str, frames: Sequence[Frame], more: Mapping[str, Any]) -> Packet:
+    """Frames of LoRa channels, as many as a message has arrays."""
+    arrays = {str(n): frame.samples for n, frame in enumerate(frames)}
+    return Packet(kind, {"frames": [frame_fields(frame) for frame in frames], **more}, arrays)
+
+
+def read_frames(packet: Packet) -> list[Frame]:
+    """The reverse of `frames_packet`."""
+    rows = packet.get("frames", list)
+    if any(type(row) is not dict for row in rows):
+        raise WireError("a frame is not a map of fields")
+    arrays = (packet.array(str(n), np.complex64, 2) for n in range(len(rows)))
+    pairs = zip(rows, arrays, strict=True)
+    return [read_frame(Packet(packet.kind, row, {SAMPLES: samples})) for row, samples in pairs]
+
+
 def result_fields(result: FrameResult) -> dict[str, Any]:
     """A frame's outcome. Its reader has the frame, so a slotted message leaves out its place."""
     rows = [
@@ -127,8 +143,7 @@ def _read_message(row: Any, frame: Frame) -> Message:
 
 
 def _row(item: Any) -> list[Any]:
-    values = (getattr(item, field.name) for field in fields(item))
-    return [value.item() if isinstance(value, np.generic) else value for value in values]
+    return list(vars(item).values())
 
 
 @cache
@@ -142,7 +157,7 @@ def _read_row(row: Any, kind: type[T]) -> T:
     allowed = _field_types(kind)  # type: ignore[arg-type]
     if type(row) is not list or len(row) != len(allowed):
         raise WireError(f"a {kind.__name__} is not a list of {len(allowed)} values")
-    if any(type(value) not in types for value, types in zip(row, allowed, strict=True)):
+    if not all(map(set.__contains__, allowed, map(type, row))):
         raise WireError(f"a {kind.__name__} has a value of the wrong type")
     return kind(*row)
 

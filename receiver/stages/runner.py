@@ -1,12 +1,12 @@
 """The life of any stage: join a supervisor, work until the run ends, say goodbye."""
 
+import contextlib
 import gc
 import importlib
 import logging
 import os
 import socket
-from collections.abc import Callable
-from types import ModuleType
+from collections.abc import Callable, Iterator
 
 import zmq
 
@@ -20,6 +20,8 @@ from receiver.stages.link import Finished, HubLink, LinkLost
 from receiver.stages.spec import STATE_LAYOUT, StageSpec
 
 log = logging.getLogger(__name__)
+
+_START_UP_OBJECTS = 500_000  # more than a warm start makes; a compiler's garbage is still collected
 
 
 def run_stage(spec: StageSpec, leaving: Callable[[], bool]) -> None:
@@ -57,7 +59,9 @@ def _session(context: zmq.Context, spec: StageSpec, leaving: Callable[[], bool])
             log.info("joined as %s", spec.stage)
         module = "worker" if spec.stage in LOOP else spec.stage
         with signs_of_life(context, spec, peer):
-            _import_quickly(f"receiver.stages.{module}").run(hub, spec)
+            with starting_up():
+                stage = importlib.import_module(f"receiver.stages.{module}")
+            stage.run(hub, spec)
     except Finished:
         hub.part(hub.report("leave"))
     except (InputError, RunError, OSError) as error:
@@ -67,14 +71,16 @@ def _session(context: zmq.Context, spec: StageSpec, leaving: Callable[[], bool])
         hub.close()
 
 
-def _import_quickly(name: str) -> ModuleType:
-    """Importing numba makes many objects and no garbage: collecting meanwhile is wasted."""
-    gc.disable()
+@contextlib.contextmanager
+def starting_up() -> Iterator[None]:
+    """Loading numba and its kernels makes many objects and little garbage, so collect seldom."""
+    usual = gc.get_threshold()
+    gc.set_threshold(_START_UP_OBJECTS, *usual[1:])
     try:
-        return importlib.import_module(name)
+        yield
     finally:
         gc.freeze()
-        gc.enable()
+        gc.set_threshold(*usual)
 
 
 def hello(spec: StageSpec) -> Packet:

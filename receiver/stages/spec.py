@@ -7,7 +7,7 @@ from comma_sdr.air.profiles import AnyProfile, profile_of
 from comma_sdr.wire.security import Security
 from receiver.options import Feed
 
-STATE_LAYOUT = 2  # of what the steps hand each other; stages must agree on it
+STATE_LAYOUT = 3  # of what the steps hand each other; stages must agree on it
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,8 @@ class StageSpec:
     feed: Feed | None = None
     record: str | None = None
     token: str | None = None  # by which a supervisor knows a process that it started
+    arena: int | None = None  # the inherited descriptor of the memory that local stages share
+    sender: int | None = None  # its number there, if it sends to a local stage; capture's is 0
 
     def to_json(self) -> str:
         """One line, for a child's lifeline."""

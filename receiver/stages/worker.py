@@ -1,10 +1,10 @@
 """The estimator, detector and decoder stages: one step of the loop for any frame they are sent."""
 
-from comma_sdr.air.lora_profile import LoraProfile
-from comma_sdr.air.profiles import AnyProfile
+from comma_sdr.air.profile import Profile
+from comma_sdr.air.profiles import slotted
 from comma_sdr.wire.codec import Packet
 from receiver.dsp import chain
-from receiver.dsp.warmup import warm_up
+from receiver.dsp.slotted.warmup import warm_up_slotted
 from receiver.dsp.work import Work
 from receiver.stages import items
 from receiver.stages.compiling import on_compile
@@ -19,7 +19,7 @@ STEPS = {"estimator": chain.estimate, "detector": chain.detect, "decoder": chain
 def run(hub: HubLink, spec: StageSpec) -> None:
     """Answer each task with the changed arrays, or with the frame's result."""
     with on_compile(lambda: hub.send(Packet("compiling"))):
-        warm_up(spec.stage, spec.profile)
+        warm_up_slotted(spec.stage)
         hub.ready()
         _serve(hub, spec)
 
@@ -35,7 +35,7 @@ def _serve(hub: HubLink, spec: StageSpec) -> None:
         try:
             STEPS[spec.stage](work, spec.profile)
             if work.done:
-                hub.send(_result(work, parcels, spec.profile, task.get("pictures", bool)))
+                hub.send(_result(work, slotted(spec.profile), task.get("pictures", bool)))
                 del kept[index]
             else:
                 hub.send(parcels.pack("work", work))
@@ -43,9 +43,7 @@ def _serve(hub: HubLink, spec: StageSpec) -> None:
             hub.send(Packet("failed", {"index": index, "reason": describe(error)}))
 
 
-def _result(work: Work, parcels: Parcels, profile: AnyProfile, with_pictures: bool) -> Packet:
+def _result(work: Work, profile: Profile, with_pictures: bool) -> Packet:
     fields = items.result_fields(chain.result(work, profile))
-    if isinstance(profile, LoraProfile):  # the channel's next frame starts from this state
-        return parcels.pack("result", work, **fields)
     pictures = chain.bin_pictures(work, profile) if with_pictures else ()
     return Packet("result", fields, dict(zip(("before", "after"), pictures, strict=False)))

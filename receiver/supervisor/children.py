@@ -45,7 +45,7 @@ class Child:
         self.token, self._patience_s = secrets.token_hex(8), JOIN_S
         theirs, self._lifeline = os.pipe()
         try:
-            self._process = _spawn(self.stage, theirs)
+            self._process = _spawn(self._spec, theirs)
         finally:
             os.close(theirs)
         self._relay = threading.Thread(target=_relay, args=[self._process.stdout], daemon=True)
@@ -90,7 +90,8 @@ class Child:
             self._process = None
 
 
-def _spawn(stage: str, lifeline: int) -> "subprocess.Popen[bytes]":
+def _spawn(spec: StageSpec, lifeline: int) -> "subprocess.Popen[bytes]":
+    stage, arenas = spec.stage, filter(None, [spec.arena])
     # The child finds modules where this process does, and (-P) not in the user's folder.
     path = os.pathsep.join(filter(None, [*sys.path, _ROOT]))
     # Children inherit the mask. A signal to the whole group is the supervisor's to act on.
@@ -103,7 +104,7 @@ def _spawn(stage: str, lifeline: int) -> "subprocess.Popen[bytes]":
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             # Capture keeps what the shell opened for it, as in `--input <(command)`.
-            pass_fds=[lifeline, *(_inherited_fds() if stage == "capture" else ())],
+            pass_fds=[lifeline, *arenas, *(_inherited_fds() if stage == "capture" else ())],
         )
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)

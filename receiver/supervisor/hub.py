@@ -7,12 +7,16 @@ from collections.abc import Callable
 
 import zmq
 
+from comma_sdr.air.lora_profile import LoraProfile
 from comma_sdr.air.profiles import AnyProfile
 from comma_sdr.errors import InputError, RunError
 from comma_sdr.wire import codec
+from comma_sdr.wire.arena import Arena
 from comma_sdr.wire.codec import Packet, VersionError, WireError
-from receiver.options import LOOP, Options
+from receiver.dsp.sizes import LORA_MEMORY_GB
+from receiver.options import LOOP, WORKERS, Options
 from receiver.stages import items
+from receiver.supervisor.channels import ChannelSchedule
 from receiver.supervisor.intake import Intake
 from receiver.supervisor.reports import Reports
 from receiver.supervisor.roster import Member, Roster
@@ -33,12 +37,15 @@ class Hub:
         profile: AnyProfile,
         options: Options,
         on_lost: Callable[[Member, bool], None],
+        arena: Arena | None = None,
     ) -> None:
+        self._arena = arena or Arena()  # only the supervisor's own children have it
         self._socket, self._settings, self._on_lost = socket, options.settings, on_lost
         self._watchdog = Watchdog(profile, options.stuck_after_s)
         self.roster = Roster(socket, profile)
-        self.intake = Intake(profile)
-        self.schedule = Schedule(options.settings)
+        lora = isinstance(profile, LoraProfile)
+        self.intake = Intake(profile, options.max_memory_gb or (LORA_MEMORY_GB if lora else None))
+        self.schedule = (ChannelSchedule if lora else Schedule)(options.settings)
         self.reports = Reports(self.intake)
         self.fault: Exception | None = None  # to be raised once the pipeline has drained
         self.stopping = False
@@ -63,6 +70,8 @@ class Hub:
                     vouched.silent_s = 0.0
             elif member:
                 member.silent_s = member.busy_s = 0.0
+                if member.token:
+                    packet = self._arena.get(packet)
                 self.reports.ledger.note_traffic(member, packet)
                 self._handle(member, packet)
             elif peer not in self._departed:
@@ -75,7 +84,7 @@ class Hub:
         if hello.kind != "hello":
             raise WireError("its first message is no greeting")
         member = self.roster.applicant(peer, hello)
-        if member.stage not in LOOP:
+        if member.stage not in WORKERS:
             self.ping()  # the one that it replaces may have died a moment ago
         if reason := self.roster.objection(member, hello):
             self._complain("stages_refused", f"refused {member}: {reason}")
@@ -105,10 +114,10 @@ class Hub:
 
     def _handle(self, member: Member, packet: Packet) -> None:
         match member.stage, packet.kind:
-            case _, "work" | "result" | "failed":
+            case _, "work" | "result" | "failed" | "results" | "checkpoint":
                 self.schedule.answer(member.peer, packet, time.monotonic())
                 self.reports.note_pictures(packet)
-            case "frontend", "frame":
+            case "frontend", "frame" | "frames":
                 self.intake.note(packet)
                 self.schedule.admit(packet, time.monotonic())
             case _, "status" | "end" | "leave" | "diagnosis":
@@ -134,7 +143,7 @@ class Hub:
             self._remove(member, crashed=False)
 
     def _ready(self, member: Member, packet: Packet) -> None:
-        if member.stage in LOOP:
+        if member.stage in WORKERS:
             self.schedule.add_worker(member.peer, member.stage)
         elif member.stage == "capture":
             self.intake.describe(items.read_info(packet))
@@ -144,7 +153,7 @@ class Hub:
         text = items.printable(packet.get("text", str), 1000)
         error = InputError(text) if packet.get("input", bool) else RunError(text)
         fatal = packet.kind == "error"  # to that process; after a "fault" it carries on
-        if member.stage in LOOP or (fatal and self.reports.started and self.intake.live):
+        if member.stage in WORKERS or (fatal and self.reports.started and self.intake.live):
             log.warning("%s: %s", member, text)
         elif not self.reports.started:
             raise error
@@ -173,7 +182,7 @@ class Hub:
         """Whether restarting it again and again still gets somewhere."""
         if member.stage == "capture" and self.intake.live:
             return True  # a radio may come back at any time
-        return member.ready and (member.stage in LOOP or self.intake.position > member.ready_at)
+        return member.ready and (member.stage in WORKERS or self.intake.position > member.ready_at)
 
     def ping(self, elapsed_s: float = 0.0) -> None:
         """Ask every member for its status, which also finds the ones that are gone or stuck."""
@@ -189,6 +198,7 @@ class Hub:
     def dispatch(self, undelivered: int, pictures: bool) -> list[Outcome]:
         """Send tasks and credit, and return the outcomes that are next in order."""
         self._brief_frontend()
+        self._brief_engines()
         if not self.reports.started:
             if self.roster.missing():
                 return []
@@ -196,7 +206,7 @@ class Hub:
         window = self.intake.window(max(self.schedule.workers, len(LOOP)))
         self._send_tasks(window if self.intake.live else None, pictures)
         if self._briefed and self._briefed.ready:
-            credit = self.intake.credit(window - len(self.schedule) - undelivered)
+            credit = self.intake.credit(window - len(self.schedule) - undelivered, window)
             if credit:
                 self.roster.send(self._briefed.peer, credit)
         outcomes = list(self.schedule.finished())
@@ -225,11 +235,18 @@ class Hub:
         if self.stopping and frontend.ready and not frontend.stopped:
             frontend.stopped = self.roster.send(frontend.peer, Packet("stop"))
 
+    def _brief_engines(self) -> None:
+        for member in self.roster if self.intake.info else ():
+            if member.stage == "engine" and not member.told:
+                stream = vars(self._settings) | {"live": self.intake.live}
+                member.told = self.roster.send(member.peer, Packet("stream", stream))
+
     def _send_tasks(self, window: int | None, pictures: bool) -> None:
         gone = []
         for peer, task in self.schedule.tasks(time.monotonic(), window, pictures):
             try:
-                if self.roster.send(peer, task):
+                local = self.roster.members[peer].token
+                if self.roster.send(peer, self._arena.put(task) if local else task):
                     self.reports.ledger.note_traffic(self.roster.members[peer], task)
                 else:
                     self.schedule.take_back(peer, task)

@@ -1,6 +1,7 @@
 """The supervisor's view of the stream: how far the frontend is, and how many frames it may send."""
 
 import logging
+import math
 from dataclasses import asdict
 from typing import Any
 
@@ -10,8 +11,8 @@ from comma_sdr.console.words import counted
 from comma_sdr.errors import RunError
 from comma_sdr.io.stream import StreamInfo
 from comma_sdr.wire.codec import Packet, WireError
-from receiver.dsp.lora.channeliser.bands import bands
-from receiver.dsp.sizes import frame_bytes, frame_s
+from receiver.dsp.lora.channeliser.bands import SHORT_FRAME_S, bands
+from receiver.dsp.sizes import GATHERED_BYTES, check_memory, frame_s, frames_bytes
 from receiver.dsp.work import Settings
 from receiver.stages import items
 
@@ -20,16 +21,18 @@ log = logging.getLogger(__name__)
 LIVE_WINDOW_S = 1.0  # the longest that a live frame should queue
 LIVE_WINDOW = (6, 32)  # frames: enough for the steps of shedding, and a bound on memory
 SAMPLE_BYTES_A_WORKER = 16 << 20  # a frame's state is some ten times its samples
-# Without a beacon, frames of each channel: they wait for each other, so more would only queue.
-CHANNEL_WINDOW, LIVE_CHANNEL_WINDOW, CHANNEL_BYTES = 3, 6, 256 << 20
+# LoRa frames of each channel: of a recording, the two that an engine may hold. A live
+# source's last this long if they fit, which covers an engine's restart.
+CHANNEL_WINDOW, LIVE_CHANNEL_S, CHANNEL_BYTES = 2, 2.5, 256 << 20
 DEATHS_IN_PLACE = 3  # then it is the samples that crash the frontend, and they are skipped
 
 
 class Intake:
     """What outlives a frontend process."""
 
-    def __init__(self, profile: AnyProfile) -> None:
-        self._profile = profile
+    def __init__(self, profile: AnyProfile, most_gb: float | None = None) -> None:
+        self._profile, self._most_gb = profile, most_gb
+        self._frames_bytes = 0
         self.info: StreamInfo | None = None
         self.channels = 0  # of unslotted access that the stream holds
         self.position = 0
@@ -54,17 +57,19 @@ class Intake:
                 f"and has come back as {info.channels} at {info.rate_hz:g} Hz; "
                 "start the receiver again"
             )
+        check_memory(self._profile, known, self._most_gb)
+        self._frames_bytes = frames_bytes(self._profile, known)
         if isinstance(self._profile, LoraProfile):
             self.channels = len(bands(self._profile, known))
         self.info = known
 
     def window(self, workers: int) -> int:
         """The most frames in flight, from the frontend to the output."""
-        assert self.info is not None
-        size = frame_bytes(self._profile, self.info.channels)
+        size = self._frames_bytes
         if self.channels:
-            each = LIVE_CHANNEL_WINDOW if self.live else CHANNEL_WINDOW
-            return self.channels * max(2, min(each, CHANNEL_BYTES // (size * self.channels)))
+            each = round(LIVE_CHANNEL_S / SHORT_FRAME_S) if self.live else CHANNEL_WINDOW
+            each *= 1 if self.live else -(-GATHERED_BYTES // size)
+            return self.channels * max(2, min(each, CHANNEL_BYTES // size))
         busy = 2 * workers + 2
         fitting = SAMPLE_BYTES_A_WORKER * workers // size
         if not self.live:
@@ -89,17 +94,20 @@ class Intake:
 
     def note(self, packet: Packet) -> None:
         """Take the progress that a message from the frontend reports."""
-        self._received += packet.kind == "frame"
+        self._received += (packet.kind == "frame") + len(packet.optional("frames", list) or ())
         checkpoint = packet.optional("checkpoint", dict)
         if checkpoint and type(checkpoint.get("resume_sample")) is not int:
             raise WireError("a checkpoint has no resume_sample")
         self._checkpoint = checkpoint or self._checkpoint
         self.position = max(self.position, packet.optional("position", int) or 0)
 
-    def credit(self, room: int) -> Packet | None:
+    def credit(self, room: int, window: int = 0) -> Packet | None:
         """A message that lets the frontend send `room` more frames, unless it knows that."""
+        # Each gap costs a LoRa channel all packets in progress, so one long gap beats many short.
+        if self.live and self.channels and self._received >= (self._allowed or math.inf):
+            room *= 2 * room >= window
         allowed = self._received + max(room, 0)
-        if self._allowed is not None and allowed <= self._allowed:
+        if self._allowed is not None and allowed <= max(self._allowed, self._received):
             return None
         self._allowed = allowed
         return Packet("credit", {"frames": allowed})

@@ -23,7 +23,7 @@ LOSS_COUNTERS = (
     *("overflows", "timeouts", "stalls", "disconnects", "stream_errors", "corrupt_reads"),
     *("time_errors", "timestamp_jumps", "bogus_timestamps", "realignments", "clipped_samples"),
     *("bad_messages", "cut_samples", "unmatched_samples", "ring_overruns"),
-    *("impulses", "gain_steps", "frames_crowded"),
+    *("impulses", "gain_steps", "frames_crowded", "packets_shed"),
     *("damaged_frames", "missing_frames", "overdriven_frames", "unaligned_frames"),
 )
 BEACON_COUNTERS = (

@@ -15,11 +15,11 @@ from typing import Any
 
 import zmq
 
-from comma_sdr.air.lora_profile import LoraProfile
 from comma_sdr.air.profiles import AnyProfile
+from comma_sdr.wire.arena import Arena, new_arena
 from comma_sdr.wire.codec import Packet
 from comma_sdr.wire.endpoints import check_endpoint, listening, new_socket
-from receiver.options import STAGES, Feed, Options
+from receiver.options import Feed, Options
 from receiver.stages.link import READABLE
 from receiver.stages.spec import StageSpec
 from receiver.status import Status
@@ -33,6 +33,7 @@ log = logging.getLogger(__name__)
 TICK_S = 0.25  # between two statuses, and the longest that a death goes unseen
 # Capture starts first, so that a bad source is refused before anything else runs. A source that
 # is slow to open, such as a radio, does not hold the others up for longer than this.
+# An engine, which is the slowest to start, does not wait.
 HEAD_START_S = 1.0
 BACKLOG = 256  # messages read ahead of a tick
 GOODBYE_S = 2.0  # for the stages' last counters
@@ -41,13 +42,13 @@ CLOSING_S = 600.0  # for capture to finish a recording, which may mean packing a
 
 
 class Supervisor(threading.Thread):
-    """Runs one pipeline. Outcomes appear in `outcomes`, in order, and then None."""
+    """Runs one pipeline. Lists of outcomes appear in `outcomes`, in order, and then None."""
 
     def __init__(
         self, profile: AnyProfile, feed: Feed | None, options: Options, stop: threading.Event
     ) -> None:
         super().__init__(name="supervisor", daemon=True)
-        self.outcomes: queue.SimpleQueue[Outcome | None] = queue.SimpleQueue()
+        self.outcomes: queue.SimpleQueue[list[Outcome] | None] = queue.SimpleQueue()
         self.status = Status(note="starting")
         self.error: BaseException | None = None
         self.wall_s = 0.0
@@ -56,10 +57,8 @@ class Supervisor(threading.Thread):
         self.wants_pictures = self.abort_requested = False
         self._stop_request = stop
         self._queued = 0
-        if isinstance(profile, LoraProfile) and len(profile.channels) > 1:
-            # The search is most of a plan's work, and its channels do not wait for each other.
-            options = replace(options, workers={"estimator": 2, **options.workers})
         self._options = options
+        self._local = options.processes(profile)
         self._children: list[Child] = []
         with contextlib.ExitStack() as stack:
             self._open(stack, StageSpec("", profile, "", security=options.security), feed)
@@ -81,11 +80,20 @@ class Supervisor(threading.Thread):
         stack.callback(os.close, self._woken)
         stack.callback(os.close, self._waker)
         os.set_blocking(self._waker, False)
-        self.hub = Hub(self._socket, spec.profile, options, self._on_lost)
-        for stage in STAGES:
-            own = {"feed": feed, "record": options.record} if stage == "capture" else {}
-            child = replace(spec, stage=stage, **own)  # type: ignore[arg-type]
-            self._children += [Child(child) for _ in range(options.local(stage))]
+        stages = [stage for stage, count in self._local.items() for _ in range(count)]
+        senders = 2 + self._local.get("engine", 0)
+        if arena := new_arena(senders):
+            stack.callback(os.close, arena)
+        self.hub = Hub(self._socket, spec.profile, options, self._on_lost, Arena(arena))
+        engines = iter(range(2, senders))
+        for stage in stages:
+            child = replace(spec, stage=stage, arena=arena)
+            if stage == "capture":
+                sender = 0 if self._local["frontend"] else None
+                child = replace(child, feed=feed, record=options.record, sender=sender)
+            elif stage in ("frontend", "engine"):
+                child = replace(child, sender=next(engines) if stage == "engine" else 1)
+            self._children.append(Child(child))
 
     def wake(self) -> None:
         """Have the thread look at what was changed."""
@@ -120,7 +128,7 @@ class Supervisor(threading.Thread):
 
     def _serve(self) -> None:
         hub = self.hub
-        if absent := [stage for stage in STAGES if not self._options.local(stage)]:
+        if absent := [stage for stage, count in self._local.items() if not count]:
             log.info("waiting at %s for: %s", self._options.listen, ", ".join(absent))
         began_s = tick_s = time.monotonic()
         while not (hub.drained or self.abort_requested):
@@ -136,10 +144,11 @@ class Supervisor(threading.Thread):
                 log.info("finishing the frames in flight; Ctrl-C again aborts")
                 hub.stopping = True
             pictures = self.wants_pictures and hub.reports.pictures_due
-            for outcome in hub.dispatch(self._queued - self.delivered, pictures):
-                hub.reports.note_outcome(outcome)
-                self._queued += 1
-                self.outcomes.put(outcome)
+            if outcomes := hub.dispatch(self._queued - self.delivered, pictures):
+                for outcome in outcomes:
+                    hub.reports.note_outcome(outcome)
+                self._queued += len(outcomes)
+                self.outcomes.put(outcomes)
 
     def _wait(self, timeout_s: float) -> None:
         sockets: list[tuple[Any, int]] = [(self._socket, READABLE), (self._woken, READABLE)]
@@ -151,7 +160,11 @@ class Supervisor(threading.Thread):
 
     def _start_children(self, now_s: float, all_stages: bool) -> None:
         for child in self._children:
-            if all_stages or child.stage == "capture" or not self._options.local("capture"):
+            if (
+                all_stages
+                or child.stage in ("capture", "engine")
+                or not self._options.local("capture")
+            ):
                 child.start_if_due(now_s)
 
     def _tick(self, now_s: float) -> None:

@@ -9,20 +9,21 @@ from typing import Any
 import numpy as np
 
 from comma_sdr.wire.codec import Packet
+from receiver.dsp.work import FrameResult
 from receiver.stages.items import printable
 from receiver.status import Picture, Status
 from receiver.supervisor.intake import Intake
 from receiver.supervisor.ledger import Ledger
 from receiver.supervisor.roster import Member
 from receiver.supervisor.schedule import Outcome
-from receiver.tally import HEAVY_LOSS, Tally
+from receiver.tally import COUNTED_HINTS, HEAVY_LOSS, Tally
 
 log = logging.getLogger(__name__)
 
 PICTURES_EVERY_S = 0.5
 LOAD_SAMPLES = 9  # statuses over which the stages' load is averaged: about two seconds
 WARN_AFTER_S = 10.0  # between two warnings of overload
-_OVERLOAD = ("frames_dropped", "samples_dropped")
+_OVERLOAD = ("frames_dropped", "samples_dropped", "packets_shed")
 _JUDGED_FRAMES = 50
 
 
@@ -32,14 +33,16 @@ class Reports:
     def __init__(self, intake: Intake) -> None:
         self.ledger = Ledger()
         self.findings: dict[str, str] = {}  # each as it last was, though it may have passed
-        self._recent: deque[tuple[Tally, bool]] = deque(maxlen=_JUDGED_FRAMES)  # and if shortened
+        self._recent: deque[tuple[FrameResult, bool]] = deque(
+            maxlen=_JUDGED_FRAMES
+        )  # and if shortened
         self._decoded = False
         self._latency_s: float | None = None
         self._intake = intake
         self._started_s: float | None = None
         self._frontend: Mapping[str, Any] = {}
         self._diagnosis: str | None = None
-        self._compiling = self._diagnosed = False
+        self._compiling = self._announced = self._diagnosed = False
         self._pictures: tuple[Picture, Picture] | None = None
         self._pictures_s = self._overload_s = -np.inf
         self._dropped = 0
@@ -95,15 +98,18 @@ class Reports:
             self.ledger.counts["frames_skipped"] += 1
             log.warning("skipped frame %d: %s", outcome.frame.index, printable(outcome.reason))
         else:
-            self.ledger.counts["frames_crowded"] += outcome.result.hints.get("crowded", 0)
+            for hint in outcome.result.hints.keys() & COUNTED_HINTS:
+                self.ledger.counts[COUNTED_HINTS[hint]] += outcome.result.hints[hint]
             self._decoded |= bool(outcome.result.messages)
-            self._recent.append((Tally.of(outcome.result), outcome.shortened))
+            self._recent.append((outcome.result, outcome.shortened))
 
     def note_compiling(self) -> None:
         """Some stage found nothing in numba's cache."""
-        if not self._compiling:
-            log.info("compiling for this machine, which takes a minute or two; only once")
         self._compiling = True
+        # The source comes first: if it is refused, that is all there is to say.
+        if self._intake.info and not self._announced:
+            log.info("compiling for this machine, only once; `comma compile` does it beforehand")
+            self._announced = True
 
     def warn(self) -> None:
         """Say each diagnosis and finding once, and now and then that the receiver is behind."""
@@ -126,14 +132,14 @@ class Reports:
             and dropped > self._dropped
             and self.wall_s - self._overload_s > WARN_AFTER_S
         ):
-            totals = " ".join(f"{name}={counters.get(name, 0)}" for name in _OVERLOAD)
+            totals = " ".join(f"{name}={counters[name]}" for name in _OVERLOAD if name in counters)
             log.warning("not keeping up (%s); %s", totals, self._remedy())
             self._dropped, self._overload_s = dropped, self.wall_s
 
     def _remedy(self) -> str:
         """Packets that cannot be decoded take the most time, and more of it does not save them."""
-        every = Tally.total(tally for tally, _ in self._recent)
-        unhurried = Tally.total(tally for tally, shortened in self._recent if not shortened)
+        every = Tally.total(Tally.of(result) for result, _ in self._recent)
+        unhurried = Tally.total(Tally.of(r) for r, shortened in self._recent if not shortened)
         hopeless = any(map(every.explained_by, ("overload", "weak"))) and every.loses(HEAVY_LOSS)
         hopeless |= 2 * every.hints["crowded"] > len(self._recent)
         if hopeless or unhurried.loses(HEAVY_LOSS):

@@ -9,7 +9,7 @@ from comma_sdr import __version__
 from comma_sdr.air.profiles import AnyProfile
 from comma_sdr.wire import codec
 from comma_sdr.wire.codec import Packet
-from receiver.options import LOOP, STAGES
+from receiver.options import WORKERS, stages_of
 from receiver.stages.items import printable
 from receiver.stages.spec import STATE_LAYOUT
 
@@ -31,7 +31,7 @@ class Member:
     busy_s: float = 0.0  # since it was last between two steps
     stuck: bool = False  # it was dropped for one of those two
     stopped: bool = False  # it has been told to stop reading
-    told: bool = False  # whether any packet decodes
+    told: bool = False  # a frontend, whether any packet decodes; an engine, of the stream
     diagnosed: bool = False  # it has said why none does
 
     def __str__(self) -> str:
@@ -56,7 +56,7 @@ class Roster:
     def missing(self) -> list[str]:
         """The stages that no member is ready to run."""
         present = {member.stage for member in self if member.ready}
-        return [stage for stage in STAGES if stage not in present]
+        return [stage for stage in stages_of(self._profile) if stage not in present]
 
     def send(self, peer: bytes, packet: Packet) -> bool:
         """Send without waiting. False means that the peer is gone."""
@@ -89,9 +89,9 @@ class Roster:
                     f"and the receiver's {self._profile.name!r} has {value}; "
                     "give both the same --profile and --set"
                 )
-        if member.stage not in STAGES:
+        if member.stage not in stages_of(self._profile):
             return "there is no such stage"
-        if member.stage not in LOOP and (holder := self.find(member.stage)):
+        if member.stage not in WORKERS and (holder := self.find(member.stage)):
             return f"the receiver has its {holder}; start it with --workers {member.stage}=0"
         if len(self.members) >= MAX_MEMBERS:
             return f"the receiver has its limit of {MAX_MEMBERS} stages"

@@ -1,10 +1,7 @@
-"""The frames in flight, and which worker takes each one's next step. No sockets here.
+"""The slotted frames in flight, and which worker takes each one's next step. No sockets here.
 
 The schedule holds every frame's whole state as of its last finished step. So a worker may vanish
 at any moment, and another repeats only that step.
-
-Without a beacon, a frame starts from the state in which its channel's last frame ended. So a
-channel's frames run one after the other, and different channels side by side.
 """
 
 from collections.abc import Collection, Iterator
@@ -50,7 +47,6 @@ class _Job:
     not_before_s: float = 0.0
     held: dict[bytes, Collection[str]] = field(default_factory=dict)  # parcels, by worker
     outcome: Outcome | None = None
-    begun: bool = False  # a step is done, after which an unslotted frame's samples are in its state
 
     def take_state(self, packet: Packet) -> None:
         known = {**self.parcels, **packet.arrays}
@@ -81,7 +77,6 @@ class Schedule:
         self._jobs: dict[int, _Job] = {}
         self._workers: dict[bytes, _Worker] = {}
         self._last_index: int | None = None
-        self._ended: dict[int, _Job] = {}  # by channel: the job whose state the next one takes
 
     def __len__(self) -> int:
         return len(self._jobs)
@@ -124,30 +119,16 @@ class Schedule:
         unfinished = [job for job in self._jobs.values() if job.outcome is None]
         rounds = self._settings.max_rounds
         if window:
-            channels = {job.frame.span and job.frame.span.channel for job in unfinished}
-            backlog = (len(unfinished) - len(channels)) / window
+            backlog = (len(unfinished) - 1) / window
             rounds = min([rounds, *(most for share, most in SHEDDING if backlog >= share)])
         tasks = []
-        for job in self._runnable(unfinished):
+        for job in unfinished:
             peer = None if job.busy or now_s < job.not_before_s else self._choose(job)
             if peer is not None:
                 self._workers[peer].jobs.append(job)
                 job.busy, job.max_rounds = True, rounds
                 tasks.append((peer, self._task(peer, job, unfinished[0], pictures)))
         return tasks
-
-    def _runnable(self, unfinished: list[_Job]) -> Iterator[_Job]:
-        """The jobs that wait for no other, each with the state that it is to start from."""
-        taken = set()
-        for job in unfinished:
-            span = job.frame.span
-            if span and span.channel in taken:
-                continue
-            if span:
-                taken.add(span.channel)
-            if span and (before := self._ended.pop(span.channel, None)):
-                job.state, job.parcels = before.state | {"round": 0}, before.parcels
-            yield job
 
     def _choose(self, job: _Job) -> bytes | None:
         workers = self._workers.items()
@@ -166,8 +147,7 @@ class Schedule:
         }
         if held is None:
             fields |= items.frame_fields(job.frame)
-            joined = job.frame.span and job.begun
-            arrays[items.SAMPLES] = job.frame.samples[:, :0] if joined else job.frame.samples
+            arrays[items.SAMPLES] = job.frame.samples
         return Packet("task", fields, arrays)
 
     def take_back(self, peer: bytes, task: Packet, reason: str | None = None) -> None:
@@ -190,9 +170,6 @@ class Schedule:
             self._advance(peer, job, packet)
         elif packet.kind == "result":
             result = items.read_result(packet, job.frame)
-            if job.frame.span:
-                job.take_state(packet)
-                self._ended[job.frame.span.channel] = job
             cut = job.max_rounds <= result.rounds < self._settings.max_rounds
             shortened = cut and result.users_found > len(result.messages)
             job.outcome = Outcome(job.frame, result, job.admitted_s, shortened=shortened)
@@ -204,7 +181,7 @@ class Schedule:
         job.take_state(packet)
         job.held[peer] = set(job.parcels)
         job.stage = LOOP[(LOOP.index(job.stage) + 1) % len(LOOP)]
-        job.strikes, job.begun = 0, True
+        job.strikes = 0
 
     def _strike(self, job: _Job, reason: str, now_s: float) -> None:
         job.strikes += 1

@@ -59,7 +59,7 @@ def stages_of(pid):
     found = {}
     for child in psutil.Process(pid).children():
         with contextlib.suppress(psutil.Error):
-            found |= {word: child for word in child.cmdline() if word in STAGES}
+            found |= {word: child for word in child.cmdline() if word in (*STAGES, "engine")}
     return found
 
 

@@ -14,7 +14,7 @@ from tools.bench import ROWS
 def test_the_report_as_json_and_as_tables(monkeypatch):
     real, runs, commands = cases.run_receiver, [], []
 
-    def once(folder, arguments, other=None):
+    def once(folder, arguments, other=None, cold=False):
         commands.append(other)
         runs.append(runs[0] if runs else real(folder, [*arguments, "--paced"]))
         return runs[0]
@@ -40,9 +40,10 @@ def test_the_report_as_json_and_as_tables(monkeypatch):
     assert paced["latency_median_ms"] < 1e3 * (runs[0].messages[-1][0] - runs[0].started_s)
     assert "| latency, 99th percentile (ms) " in bench("--only", "pipeline")[1]
     assert "| 5     | 2        | 7  | 0    |" in bench("--scaling")[1]
-    heads, _, row = bench("--rows", "sf7-200", "--against", sys.executable)[1].splitlines()[2:]
+    heads, _, row = bench("--rows", "sf7-200", "--against", sys.executable)[1].splitlines()[-3:]
     cells = dict(zip(*(map(str.strip, line.split("|")) for line in (heads, row)), strict=True))
-    assert (cells["load"], cells["× the other"]) == ("`sf7`, 200 users", "1")
+    assert cells["the other's, and over ours"] == "`sf7`, 200 users"
+    assert cells["× real time"].endswith(" (1.00×)")
     assert commands[-1] == sys.executable
 
 
@@ -77,6 +78,5 @@ def test_the_lora_kernels_and_their_yardsticks_have_work_to_do():
         ours(), plain()
         return {"cpu_ms": 1.0, "flop": flop}
 
-    search, turns = lora_kernels.measure(row, lambda job, repeats: 0.25)
-    assert search["note"].startswith("50%")
-    assert turns["flop"] > 1e7
+    _, refits = lora_kernels.measure(row)
+    assert refits["flop"] > 1e7

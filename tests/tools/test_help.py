@@ -3,6 +3,7 @@ import sys
 
 import pytest
 
+from tests.support.cli import comma, refusal
 from tests.support.commands import comma_calls, parse
 from tools.cli import COMMANDS, main
 
@@ -47,3 +48,9 @@ def test_help_imports_no_heavy_library():
     assert "numpy" not in imported["comma"]
     for name, modules in imported.items():
         assert not modules & HEAVY, f"comma {name} --help"
+
+
+def test_compile_readies_a_profile_and_refuses_an_unknown_one(caplog):
+    assert comma("compile", "--profile", "eu868")[:2] == (0, "")
+    assert "eu868 is ready" in caplog.text
+    assert "nowhere" in refusal("compile", "--profile", "nowhere")

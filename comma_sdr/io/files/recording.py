@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from comma_sdr.console.words import counted
 from comma_sdr.errors import InputError, RunError
-from comma_sdr.io.blocks import MAX_INDEX, block_samples, checked_channels, count, reading
+from comma_sdr.io.blocks import MAX_INDEX, checked_channels, count, file_block_samples, reading
 from comma_sdr.io.clock import advance_ns
 from comma_sdr.io.files.dataset import Dataset, Segment
 from comma_sdr.io.stream import Block, StreamInfo
@@ -57,7 +57,7 @@ class RecordingSource:
         """Blocks from stream index `start` to the end."""
         if start == 0:
             self._warn()
-        size = block_samples(self.info.rate_hz, self.info.channels)
+        size = file_block_samples(self.info.rate_hz, self.info.channels)
         expected = self._origin + start
         for run in self._runs:
             for index in range(max(run.start, expected), run.stop, size):

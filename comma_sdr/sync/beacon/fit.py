@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from comma_sdr.air.profile import Profile
-from comma_sdr.sync.cleaning import power, surprise
+from comma_sdr.sync.cleaning import power, significance
 
 PPM_SIGMA = 40.0  # the prior of a clock's error: about that of a plain crystal
 _STRONG_SIGNIFICANCE = 20.0  # nats: slots this clear, each alone, allow a noncoherent fit
@@ -115,7 +115,7 @@ def fit(c: Correlations) -> Measurement:
     h = (c.weights * phasors.conj()) @ c0 / c.weights.sum()
     coherent = _fit(c, phasors[:, None] * h, cfo_bins, drift)
     alone = np.sort((c.weights * power(c0).sum(1))[c.weights > 0])
-    if surprise(alone[len(alone) // 10], c.dimensions) < _STRONG_SIGNIFICANCE:
+    if significance(alone[len(alone) // 10], c.dimensions) < _STRONG_SIGNIFICANCE:
         return coherent
     noncoherent = _fit(c, c0, None, drift)
     least = noncoherent.amplitudes - 2 * _RIPPLE - 4 * noncoherent.deviations
@@ -164,7 +164,7 @@ def _significance(
     along = np.mean((amplitudes - 1) ** 2 / (deviations**2 + _RIPPLE**2)) / 1.3
     freedom = c.dimensions * max(int(np.count_nonzero(c.weights)) - 1, 1)
     around = (c.weights @ power(c.values[..., 0]).sum(1) - energy) / (freedom + math.sqrt(freedom))
-    return float(surprise(energy / max(1, along**2, around), c.dimensions))
+    return float(significance(energy / max(1, along**2, around), c.dimensions))
 
 
 def _phase_slope(c0: NDArray[np.complexfloating]) -> float:

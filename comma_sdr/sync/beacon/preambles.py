@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from comma_sdr.air.waveform import chirp
 from comma_sdr.sync.beacon.fit import vertex
 from comma_sdr.sync.beacon.measure import Meter
-from comma_sdr.sync.cleaning import flatten_slots, level_slots, surprise
+from comma_sdr.sync.cleaning import flatten_slots, level_slots, significance
 from comma_sdr.sync.fft import fft, ifft
 
 _WINDOW_SLOTS = 32  # a power of two for the FFT; windows overlap by a quarter at most
@@ -71,7 +71,7 @@ class PreambleSearch:
         for slot, row in enumerate(energy.copy()):
             for _ in range(2):
                 cell = int(row.argmax())
-                margin = surprise(row[cell], antennas) / least[slot]
+                margin = significance(row[cell], antennas) / least[slot]
                 # A preamble that fits better a slot earlier or later will be found there.
                 if margin > 1 and row[cell] > 0.8 * energy[max(slot - 1, 0) : slot + 2, cell].max():
                     yield slot, cell

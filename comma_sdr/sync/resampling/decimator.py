@@ -27,8 +27,8 @@ class Decimator:
         t = np.arange(_TAPS * factor) / factor - _TAPS // 2
         h = np.round(np.sinc(t), 12) * np.kaiser(len(t) + 1, _KAISER_BETA)[:-1]
         self._taps = _by_phase(h / h.sum(), factor)
-        turn = np.exp(-2j * np.pi * shift * np.arange(CHUNK * factor if shift else 0))
-        self._mixer = np.stack([_by_phase(turn.real, factor), _by_phase(turn.imag, factor)])
+        rotation = np.exp(-2j * np.pi * shift * np.arange(CHUNK * factor if shift else 0))
+        self._mixer = np.stack([_by_phase(rotation.real, factor), _by_phase(rotation.imag, factor)])
         self._lines = np.zeros((factor, 2 * antennas, _LINE), np.float32)
         self._waiting = np.zeros((CHUNK * factor, antennas), np.complex64)
         self._chunks, self._filled = divmod(start, CHUNK * factor)
@@ -62,8 +62,8 @@ class Decimator:
         x = samples.view(np.float32)
         # One kind of array means one compiled kernel.
         x.flags.writeable = False
-        turns = self._shift * len(self._waiting) % 1.0
-        _decimate(x, self._taps, self._mixer, turns, self._chunks, self._lines, out, at)
+        cycles = self._shift * len(self._waiting) % 1.0
+        _decimate(x, self._taps, self._mixer, cycles, self._chunks, self._lines, out, at)
         self._chunks += len(samples) // len(self._waiting)
 
 
@@ -76,7 +76,7 @@ def _decimate(
     x: NDArray[np.float32],
     taps: NDArray[np.float32],
     mixer: NDArray[np.float32],
-    turns_per_chunk: float,
+    chunk_cycles: float,
     first_chunk: int,
     lines: NDArray[np.float32],
     out: NDArray[np.float32],
@@ -86,12 +86,12 @@ def _decimate(
     for chunk in range(len(x) // (CHUNK * factor)):
         column = at + chunk * CHUNK
         out[:, column : column + CHUNK] = 0
-        turn = np.complex64(np.exp(-2j * np.pi * (turns_per_chunk * (first_chunk + chunk) % 1.0)))
+        rotation = np.complex64(np.exp(-2j * np.pi * (chunk_cycles * (first_chunk + chunk) % 1.0)))
         for phase in range(factor):
             line = lines[phase]
             _transpose(x[chunk * CHUNK * factor + phase :], factor, line)
             if mixer.size:
-                _mix(line, mixer[0, phase], mixer[1, phase], turn)
+                _mix(line, mixer[0, phase], mixer[1, phase], rotation)
             for row in range(rows):
                 _accumulate(line[row], taps[phase], out[row, column : column + CHUNK])
 
@@ -110,13 +110,13 @@ def _mix(
     line: NDArray[np.float32],
     cos: NDArray[np.float32],
     sin: NDArray[np.float32],
-    turn: np.complex64,
+    rotation: np.complex64,
 ) -> None:
     for row in range(0, len(line), 2):
         re, im = line[row, _TAPS - 1 :], line[row + 1, _TAPS - 1 :]
         for i in range(CHUNK):
-            c = cos[i] * turn.real - sin[i] * turn.imag
-            s = cos[i] * turn.imag + sin[i] * turn.real
+            c = cos[i] * rotation.real - sin[i] * rotation.imag
+            s = cos[i] * rotation.imag + sin[i] * rotation.real
             re[i], im[i] = re[i] * c - im[i] * s, re[i] * s + im[i] * c
 
 

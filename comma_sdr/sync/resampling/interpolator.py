@@ -108,10 +108,10 @@ def derotate(
 @kernel
 def _oscillator(cycles: float, count: int) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
     re, im = np.empty(count, np.float32), np.empty(count, np.float32)
-    value, turn = 1 + 0j, np.exp(2j * np.pi * cycles)
+    value, rotation = 1 + 0j, np.exp(2j * np.pi * cycles)
     for i in range(count):
         re[i], im[i] = value.real, value.imag
-        value *= turn
+        value *= rotation
     return re, im
 
 

@@ -24,24 +24,24 @@ from receiver.dsp.core.simd import (
     swap4,
     swap8,
     times,
-    times_conj,
 )
 
-MAX_POINTS = 1 << 15
+MAX_POINTS = 1 << 12  # a chirp of SF 12
 _CUBES, _IN_LANES = 2 * MAX_POINTS, 3 * MAX_POINTS  # where the table's later parts start
+TWIDDLES = _IN_LANES + 12 * LANES  # its length
 
 
 def twiddles() -> Floats:
     """exp(−jπ·k/half) at half + k, real parts and then imaginary; its power 3/2; in-lane stages."""
     index = np.arange(MAX_POINTS).clip(1)
     half = 1 << np.log2(index).astype(np.int64)
-    turn = np.exp(-1j * np.pi * (index - half) / half)
+    root = np.exp(-1j * np.pi * (index - half) / half)
     cube = np.exp(-1.5j * np.pi * (index - half) / half)[: MAX_POINTS // 2]
-    parts, lane = [turn.real, turn.imag, cube.real, cube.imag], np.arange(LANES)
+    parts, lane = [root.real, root.imag, cube.real, cube.imag], np.arange(LANES)
     for stride in (8, 4, 2, 1):
         upper = lane & stride > 0
-        turn = np.exp(-1j * np.pi * upper * (lane % stride) / stride)
-        parts += [1.0 - 2 * upper, turn.real, turn.imag]
+        root = np.exp(-1j * np.pi * upper * (lane % stride) / stride)
+        parts += [1.0 - 2 * upper, root.real, root.imag]
     return np.concatenate(parts).astype(np.float32)
 
 
@@ -70,7 +70,7 @@ def _put(x: Floats2, re: int, im: int, at: int, value: tuple[Any, Any]) -> None:
     store(x, im + at, value[1])
 
 
-@inline
+@leaf
 def _fours(x: Floats2, re: int, im: int, points: int, size: int, table: Floats1) -> None:
     """Two stages in one pass over the memory: each block becomes four of `size`."""
     for first in range(0, points, 4 * size):
@@ -87,27 +87,6 @@ def _fours(x: Floats2, re: int, im: int, points: int, size: int, table: Floats1)
             _put(x, re, im, at + 2 * size, times(cr + di, ci - dr, wr, wi))
             wr, wi = _get(table, _CUBES, _CUBES + MAX_POINTS // 2, size + k)
             _put(x, re, im, at + 3 * size, times(cr - di, ci + dr, wr, wi))
-
-
-@inline
-def _fours_back(x: Floats2, re: int, im: int, points: int, size: int, table: Floats1) -> None:
-    for first in range(0, points, 4 * size):
-        for k in range(0, size, LANES):
-            at = first + k
-            (wr, wi), (br, bi) = _get(table, 0, MAX_POINTS, size + k), _get(x, re, im, at + size)
-            (ar, ai), (br, bi) = _get(x, re, im, at), times_conj(br, bi, wr, wi)
-            ar, ai, br, bi = ar + br, ai + bi, ar - br, ai - bi
-            wr, wi = _get(table, 0, MAX_POINTS, 2 * size + k)
-            cr, ci = _get(x, re, im, at + 2 * size)
-            cr, ci = times_conj(cr, ci, wr, wi)
-            wr, wi = _get(table, _CUBES, _CUBES + MAX_POINTS // 2, size + k)
-            dr, di = _get(x, re, im, at + 3 * size)
-            dr, di = times_conj(dr, di, wr, wi)
-            cr, ci, dr, di = cr + dr, ci + di, di - ci, cr - dr
-            _put(x, re, im, at, (ar + cr, ai + ci))
-            _put(x, re, im, at + size, (br + dr, bi + di))
-            _put(x, re, im, at + 2 * size, (ar - cr, ai - ci))
-            _put(x, re, im, at + 3 * size, (br - dr, bi - di))
 
 
 @leaf
@@ -134,33 +113,3 @@ def forward(x: Floats2, re: int, im: int, points: int, table: Floats1) -> None:
         sign, _, _ = _stage(table, 3)
         store(x, re + a, swap1(r) + sign * r)
         store(x, im + a, swap1(i) + sign * i)
-
-
-@leaf
-def backward(x: Floats2, re: int, im: int, points: int, table: Floats1) -> None:
-    """The inverse of `forward`, without the factor 1/N."""
-    for a in range(0, points, LANES):
-        r, i = load(x, re + a), load(x, im + a)
-        sign, _, _ = _stage(table, 3)
-        r, i = swap1(r) + sign * r, swap1(i) + sign * i
-        sign, wr, wi = _stage(table, 2)
-        r, i = times_conj(r, i, wr, wi)
-        r, i = swap2(r) + sign * r, swap2(i) + sign * i
-        sign, wr, wi = _stage(table, 1)
-        r, i = times_conj(r, i, wr, wi)
-        r, i = swap4(r) + sign * r, swap4(i) + sign * i
-        sign, wr, wi = _stage(table, 0)
-        r, i = times_conj(r, i, wr, wi)
-        store(x, re + a, swap8(r) + sign * r)
-        store(x, im + a, swap8(i) + sign * i)
-    size = LANES
-    if points & 0xAAAAAAAA:  # an odd power of two
-        wr, wi, size = load(table, LANES), load(table, MAX_POINTS + LANES), 2 * LANES
-        for a in range(0, points, 2 * LANES):
-            (ar, ai), (br, bi) = _get(x, re, im, a), _get(x, re, im, a + LANES)
-            br, bi = times_conj(br, bi, wr, wi)
-            _put(x, re, im, a, (ar + br, ai + bi))
-            _put(x, re, im, a + LANES, (ar - br, ai - bi))
-    while size < points:
-        _fours_back(x, re, im, points, size, table)
-        size <<= 2

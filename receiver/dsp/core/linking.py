@@ -1,13 +1,13 @@
 """Kernels that call each other by name, so that each is compiled once.
 
-numba compiles a callee again into every caller. The unslotted kernels nest eight deep, and that
-took three minutes. These are compiled or loaded when their module is imported, for the types in
+numba compiles a callee again into every caller. The LoRa kernels nest eight deep, which would
+take three minutes. These are compiled or loaded when their module is imported, for the types in
 their annotations, and callers are linked to them as to a C library.
 """
 
 import contextlib
 import fcntl
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import wraps
 from typing import Annotated, Any, TypeVar, cast, get_args, get_origin, get_type_hints
 
@@ -15,11 +15,14 @@ import numpy as np
 from llvmlite import binding
 from numba import types
 from numba.core import cgutils, event
+from numba.core.codegen import CPUCodeLibrary
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 from numpy.typing import NDArray
 
-from comma_sdr.jit import cached
+from comma_sdr.jit import kernel
+from receiver.dsp.core.structs import Struct
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -60,8 +63,8 @@ def _numba_type(hint: Any) -> Any:
         return _SCALARS[hint]
     if get_origin(hint) is tuple:
         return types.BaseTuple.from_types([_numba_type(part) for part in get_args(hint)])
-    fields = get_type_hints(hint, include_extras=True).values()
-    return types.BaseTuple.from_types([_numba_type(field) for field in fields], hint)
+    assert issubclass(hint, Struct)
+    return hint._numba_type_
 
 
 class _NotCachedError(Exception):
@@ -85,18 +88,36 @@ def _compile(dispatcher: Any, arguments: tuple[Any, ...]) -> None:
         with open(__file__, "rb") as lock:
             with contextlib.suppress(OSError):  # some file systems have no locks
                 fcntl.flock(lock, fcntl.LOCK_EX)
-            dispatcher.compile(arguments)
+            with _one_pass():
+                dispatcher.compile(arguments)
+
+
+@contextlib.contextmanager
+def _one_pass() -> Iterator[None]:
+    """numba optimises each function, and then all again. Here the first pass is wasted."""
+    with global_compiler_lock:
+        library: Any = CPUCodeLibrary
+        usual, library._optimize_functions = library._optimize_functions, _lay_out
+        try:
+            yield
+        finally:
+            library._optimize_functions = usual
+
+
+def _lay_out(library: Any, module: Any) -> None:
+    module.data_layout = library._codegen._data_layout
 
 
 def _linked(function: F, **options: Any) -> F:
     hints = get_type_hints(function, include_extras=True)
     arguments = tuple(_numba_type(hint) for name, hint in hints.items() if name != "return")
-    dispatcher: Any = cached(function, no_cfunc_wrapper=True, **options)
+    dispatcher: Any = kernel(function, **options)
     _compile(dispatcher, arguments)
     dispatcher.disable_compile()
     compiled, name = dispatcher.overloads[arguments], f"{function.__module__}.{function.__name__}"
     binding.add_symbol(name, compiled.library.get_pointer_to_function(compiled.fndesc.mangled_name))
     returned = compiled.signature.return_type
+    compiled.library._shared_module = None  # the code for inlining, which nothing will need
 
     @wraps(function)
     def call(*values: Any) -> Any:

@@ -8,16 +8,17 @@ unit the machine has. `load` and `store` take a flat index into a C-ordered arra
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
 from numpy.typing import NDArray
 
-from comma_sdr.jit import inline, kernel
+from comma_sdr.jit import inline
 
 LANES = 16  # divides q at every spreading factor
 
@@ -51,8 +52,12 @@ def _widen(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     return _shuffle(builder, first, [0] * LANES)
 
 
+def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    return context.data_model_manager[kind].get(builder, array, "data")
+
+
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    data = _data(context, builder, signature.args[0], args[0])
     return builder.bitcast(builder.gep(data, [args[1]]), _FLOATS.as_pointer())
 
 
@@ -79,7 +84,7 @@ def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
 @intrinsic
 def _repeat(_: Any, array: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        data = _data(context, builder, signature.args[0], args[0])
         return _widen(context, builder, types.float32, builder.load(builder.gep(data, [args[1]])))
 
     return (_lanes(array, types.intp), build) if _is_flat(array) else None
@@ -87,7 +92,7 @@ def _repeat(_: Any, array: Any, index: Any) -> Any:
 
 def _rows(context: Any, builder: Any, kind: Any, array: Any, first: Any, step: Any) -> list[Any]:
     """The addresses of LANES vectors, `step` floats apart."""
-    data = builder.gep(context.make_array(kind)(context, builder, array).data, [first])
+    data = builder.gep(_data(context, builder, kind, array), [first])
     starts = (builder.gep(data, [builder.mul(step, step.type(n))]) for n in range(LANES))
     return [builder.bitcast(start, _FLOATS.as_pointer()) for start in starts]
 
@@ -125,29 +130,22 @@ def _row_sums(_: Any, array: Any, at: Any, step: Any) -> Any:
     return (_lanes(array, types.intp, types.intp), build) if _is_flat(array) else None
 
 
+def _widened(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """Any operand may be a plain number."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(signature.args, args, strict=True)
+        return emit(builder, *(_widen(context, builder, *pair) for pair in pairs))
+
+    return build
+
+
 def _lanewise(emit: Callable[..., Any]) -> Any:
-    """An operation on two values, either of which may be a plain number."""
-
-    @intrinsic
-    def operation(_: Any, a: Any, b: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            pairs = zip(signature.args, args, strict=True)
-            return emit(builder, *(_widen(context, builder, *pair) for pair in pairs))
-
-        return _lanes(a, b), build
-
-    return operation
+    return intrinsic(lambda _, a, b: (_lanes(a, b), _widened(emit)))
 
 
 def _unary(emit: Callable[..., Any], result: Any = _lanes) -> Any:
-    @intrinsic
-    def operation(_: Any, a: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return emit(builder, _widen(context, builder, signature.args[0], args[0]))
-
-        return result(a), build
-
-    return operation
+    return intrinsic(lambda _, a: (result(a), _widened(emit)))
 
 
 def _reduction(emit: Callable[..., Any]) -> Any:
@@ -205,13 +203,16 @@ def _power_of_two(builder: Any, whole: Any) -> Any:
 
 
 def _bind(symbols: tuple[Any, ...], name: str) -> None:
-    operation = _lanewise(_arithmetic(name))
+    """An operator. As an `overload`, each pair of types would be compiled as a function."""
 
-    def choose(a: Any, b: Any) -> Any:
-        return (lambda a, b: operation(a, b)) if _lanes in (a, b) else None
+    class Typing(AbstractTemplate):
+        def generic(self, given: Any, _: Any) -> Any:
+            return _lanes(*given) if _lanes in given else None
 
     for symbol in symbols:
-        overload(symbol, strict=False, jit_options={"forceinline": True})(choose)
+        infer_global(symbol)(type(name, (Typing,), {}))
+        for kinds in (_Lanes, _Lanes), (_Lanes, types.Any), (types.Any, _Lanes):
+            lower_builtin(symbol, *kinds)(_widened(_arithmetic(name)))
 
 
 _bind((operator.add, operator.iadd), "fadd")
@@ -234,12 +235,13 @@ counting = _unary(_counting)  # a, a + 1, …, a + 15
 swap1, swap2, swap4, swap8 = map(_swap, (1, 2, 4, 8))  # lane i takes lane i XOR the number
 lane_sum = _reduction(_arithmetic("fadd"))
 lane_max = _reduction(_larger)
+_first = _unary(lambda builder, a: builder.extract_element(a, ir.IntType(32)(0)), types.float32)
 _after1, _after2, _after4, _after8 = map(_after, (1, 2, 4, 8))
 nearest = _unary(_builtin("rint"))
 _exp2_whole = _unary(_power_of_two)
 
 
-@kernel
+@inline
 def on_a_line(room: NDArray[np.float32]) -> NDArray[np.float32]:
     """`room`, less LANES values, from a cache line's start. A vector across two takes two loads."""
     first = -np.int64(room.ctypes.data) // 4 % LANES
@@ -248,7 +250,8 @@ def on_a_line(room: NDArray[np.float32]) -> NDArray[np.float32]:
 
 def aligned(*shape: int, make: Callable[..., Any] = np.zeros) -> NDArray[np.float32]:
     """A new array that starts on a cache line."""
-    return on_a_line(make(math.prod(shape) + LANES, np.float32)).reshape(shape)
+    room = make(math.prod(shape) + LANES, np.float32)
+    return cast(Any, on_a_line).py_func(room).reshape(shape)
 
 
 @inline
@@ -279,6 +282,13 @@ def cis(cycles: Any) -> tuple[Any, Any]:
     sin = x * (1.0 + y * (-1 / 6 + y * (1 / 120 + y * (-1 / 5040 + y * (1 / 362880)))))
     cos = 1.0 + y * (-1 / 2 + y * (1 / 24 + y * (-1 / 720 + y * (1 / 40320))))
     return cos * cos - sin * sin, (sin + sin) * cos
+
+
+@inline
+def phasor(cycles: float) -> complex:
+    """One value of `cis`, which is several times quicker than the C library's."""
+    re, im = cis(splat(cycles - np.rint(cycles)))
+    return complex(_first(re), _first(im))
 
 
 @inline

@@ -1,123 +1,72 @@
-"""The loop's steps without a beacon. Each takes a `Round` and leaves the next.
+"""One channel's receiver: samples go in once, and packets come out as they end.
 
-    estimate   joins the frame to the window, finds preambles, and reads their headers
-    detect     gives the packets turns, which subtract their soft chirps
-    decode     decodes the whole ones, cancels them, and ends the frame if nothing more would change
+Each frame joins the channel's window, which then goes round until nothing more would change:
 
-A frame starts from the state in which its channel's last frame ended.
+    acquisition   finds preambles, and reads their headers
+    detection     updates each packet's posteriors and track, and subtracts its soft chirps
+    decoding      decodes the whole ones, and cancels them with their true chirps
 """
 
-from dataclasses import dataclass, replace
+import threading
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from comma_sdr.air.lora_profile import LoraProfile
 from receiver.dsp.core.planar import Ints
-from receiver.dsp.lora import reporting
-from receiver.dsp.lora.acquisition.acquire import CREDIT, SINCE, new_books
-from receiver.dsp.lora.acquisition.finder import find_packets, strongest_first, unsearched
-from receiver.dsp.lora.acquisition.search import RUN
+from receiver.dsp.lora import interference
+from receiver.dsp.lora.acquisition.finder import Finder, strongest_first
 from receiver.dsp.lora.acquisition.starts import recount
+from receiver.dsp.lora.channeliser.bands import LONG_FRAME_S
 from receiver.dsp.lora.decoding.confirm import confirm
 from receiver.dsp.lora.decoding.header import review_lengths
 from receiver.dsp.lora.decoding.packets import decode_messages, decode_packets, ready, reread
 from receiver.dsp.lora.detection.updates import any_due, sweep
-from receiver.dsp.lora.state.scene import DECODED, HEADLESS, TILE, Scene
-from receiver.dsp.lora.state.tables import Tables, comma_format, tables
-from receiver.dsp.lora.state.window import Window, repack, reweigh
-from receiver.dsp.state import load, save
-from receiver.dsp.work import FrameResult, Span, Work
+from receiver.dsp.lora.effort import Effort
+from receiver.dsp.lora.reporting import SURE_NATS, Report, noise_levels
+from receiver.dsp.lora.state.packets import DECODED, HEADLESS, OPEN
+from receiver.dsp.lora.state.scene import TILE, Scene
+from receiver.dsp.lora.state.tables import comma_format, rules, scratch, tables
+from receiver.dsp.lora.state.window import Window
+from receiver.dsp.work import Frame, FrameResult, Settings
 
 _SWEEPS = (1, 2, 3)  # in the first rounds; the last number holds from then on
-_TRACK_DIMENSIONS, _STALE_NOISE, _REFIT_RANGE = 8, 0.03, (1.4, 6.0)
-_BEAMS = (64, 512, 2048)
-_ADVANCE_MESSAGES = 0.25  # each frame's credit for wrong candidates, as in slotted access
-# What the window keeps: slots of the longest chirp for the search, and of a packet in trouble.
-_SEARCH_SLOTS, _TROUBLE_SLOTS, _NEIGHBOUR_SLOTS = RUN + 4, 128, 16
-_LEAST_CHIPS, _TROUBLE_CHIPS, _MOST_CHIPS = 2048, 1 << 17, 1 << 18
-_MOST_BYTES, _PREAMBLE_SLOTS = 64 << 20, 26
-_RECOUNT_SLOTS = 2  # a start is settled while the window still has these before it
+_BEAMS = (64, 512, 2048)  # the same for the tree code's search
+# A fit takes up the noise of its time in one dimension for each antenna and these of its track,
+# and leaves that in the residual. Decoded packets are refitted once their fits hold a share of the
+# noise, or it has fallen by a factor. The first pair holds while the others decode anyway: it costs
+# 1 dB, and the search looks 2 dB deeper than any packet decodes.
+_TRACK_DIMENSIONS, _LENIENT_REFIT, _STRICT_REFIT, _LEAST_REFIT = 8, (0.25, 12.0), (0.03, 6.0), 1.4
+_UNSETTLED_SLOTS = 24  # before the window's end, where packets are still to be found
+_ADVANCE_MESSAGES = 0.25 / (
+    3 << 13
+)  # credit for wrong candidates, a chip: slotted access's a frame
+# What the window keeps beyond the search's needs: this much always, a packet in trouble with its
+# neighbours, and never more than fits these bounds or the longest preamble with its header.
+_LEAST_CHIPS, _TROUBLE_SLOTS, _TROUBLE_CHIPS, _NEIGHBOUR_SLOTS = 2048, 128, 1 << 17, 16
+_MOST_CHIPS, _MOST_BYTES, _PREAMBLE_SLOTS = 1 << 18, 64 << 20, 26
 _TROUBLE = 0.02  # of a packet's chirps expected wrong
+_WORTH_CUTTING = 1 / 8  # of the window, since what is left must be moved
+_RECOUNT_SLOTS = 2  # a start is settled while the window still has these before it
+_LOOK_CHIPS, _HOLD_CHIPS = 1 << 15, 1 << 18  # between looks for a carrier; notching after the last
+_CROWD = 12  # packets in a long frame. In short ones, 60 on two antennas lose 6%, not 1%
+_LEVELS_CHIPS = 1 << 17  # between measurements of the noise, if no message needs one
 
 
-@dataclass(frozen=True)
-class Round:
-    """A channel between two steps."""
+@dataclass
+class _Clocks:
+    """In chips since the stream began."""
 
-    window: Window
-    books: NDArray[np.float64]  # of the search in this frame
-    earned: float = _ADVANCE_MESSAGES  # COMMA messages of this frame, and the advance
-    wrong: int = 0  # their candidates that failed the check bits
-    report: reporting.Report | None = None  # once the frame is done
-    lost: reporting.Report | None = None  # the packets that a missing frame cut short
-
-
-def estimate(work: Work, profile: LoraProfile) -> None:
-    """Find new packets. With none, and no turn due, the frame is done."""
-    state, scene = _begin(work, profile) if work.round == 0 else _open(load(work, Round))
-    searched, books = state.window.searched.copy(), state.books.copy()
-    t = _tables(work, profile, scene)
-    scene = find_packets(scene, t, searched, _factors(work, profile), books)
-    reweigh(scene)
-    state = replace(state, window=replace(state.window, searched=searched), books=books)
-    if _span(work).last:  # a packet that the end cuts short cannot be a whole COMMA message
-        p = scene.packets
-        reread(scene, t, np.flatnonzero(p["comma"] & (p["seen"] < p["count"])))
-        scene = repack(scene, np.arange(len(p)))
-    _leave(work, profile, state, scene, not (any_due(scene, t) or ready(scene).any()))
-
-
-def detect(work: Work, profile: LoraProfile) -> None:
-    """Sweep over the packets, strongest first."""
-    state, scene = _open(load(work, Round))
-    t = _tables(work, profile, scene)
-    sweeps = _SWEEPS[min(work.round, len(_SWEEPS) - 1)]
-    for _ in range(sweeps):
-        if sweep(scene, t, _strongest_first(scene)):
-            reweigh(scene)
-        counts = scene.packets["count"].copy()
-        review_lengths(scene, t)
-        if (scene.packets["count"] != counts).any():
-            scene = repack(scene, np.arange(len(counts)))
-            sweep(scene, t, np.flatnonzero(scene.packets["count"] != counts))
-            reweigh(scene)
-    _leave(work, profile, state, scene, False)
-
-
-def decode(work: Work, profile: LoraProfile) -> None:
-    """Decode and cancel what can be, refit what was, and settle whether to go round again."""
-    state, scene = _open(load(work, Round))
-    t = _tables(work, profile, scene)
-    beam = _BEAMS[min(work.round, len(_BEAMS) - 1)]
-    for sf in np.unique(scene.packets["sf"][scene.packets["comma"]]).tolist():
-        settings = comma_format(profile, sf, t["rules"]["bandwidth_hz"])
-        assert settings is not None
-        earned = state.earned + (scene.packets["unreported"] & scene.packets["comma"]).sum()
-        wrong = decode_messages(
-            scene, t, settings, profile.payload_bytes, beam, earned, state.wrong
-        )
-        state = replace(state, wrong=state.wrong + wrong)
-    scene = repack(scene, np.arange(len(scene.packets)))
-    order = _strongest_first(scene)
-    decode_packets(scene, t, order)
-    reweigh(scene)
-    if sweep(scene, t, order[scene.packets["state"][order] == DECODED]):
-        reweigh(scene)
-    work.round += 1
-    rows = zip(state.window.searched, _factors(work, profile), strict=True)
-    more = any_due(scene, t) or any(
-        state.books[CREDIT, sf] > 0 and unsearched(scene, row, sf).any() for row, sf in rows
-    )
-    _leave(work, profile, state, scene, work.round >= work.settings.max_rounds or not more)
-
-
-def result(work: Work, profile: LoraProfile) -> FrameResult:
-    """The messages of a frame that is done, and the packets that it gave up."""
-    state = load(work, Round)
-    reports = [report for report in (state.lost, state.report) if report]
-    return reporting.frame_result(reports, work.frame, profile, work.round, state.wrong)
+    done_to: int
+    look_at: int  # for a carrier
+    notch_until: int
+    measure_at: int  # the noise
+    crowded: bool = False  # as last measured
 
 
 @cache
@@ -137,84 +86,205 @@ def searched_factors(profile: LoraProfile, channel: int) -> tuple[int, ...]:
     return tuple(sf for sf in factors if own.bandwidth_hz**2 / 2**sf not in taken)
 
 
-def _factors(work: Work, profile: LoraProfile) -> tuple[int, ...]:
-    return searched_factors(profile, _span(work).channel)
+class Engine:
+    """The same frames, grouped alike and at the same effort, always give the same results."""
+
+    def __init__(self, profile: LoraProfile, channel: int, settings: Settings) -> None:
+        self._profile, self._settings = profile, settings
+        self._factors = searched_factors(profile, channel)
+        self._rules = rules(profile, profile.channels[channel].bandwidth_hz, settings)
+        self.is_short = True  # the window has just been cut back, so a checkpoint is small
+        self.listening_s = 0.0  # of the last frame's time: what its samples took, not its packets
+        self._long_chips = 0.99 * LONG_FRAME_S * profile.channels[channel].bandwidth_hz
+        self._open(0, 0)
+
+    def _open(self, first_chip: int, antennas: int) -> None:
+        self.window = Window(first_chip, antennas, self._rules, tables(self._profile))
+        self._scene = self.window.scene
+        self._finder = Finder(self.window, self._factors, self._profile.code == "comma")
+        self._clocks = _Clocks(first_chip, first_chip, first_chip, first_chip)
+        self._thread, self._earned, self._last = 0, 0.0, False
+
+    @property
+    def _end(self) -> int:
+        return self.window.first_chip + self._scene.chips
+
+    def decode(self, frames: Sequence[Frame], effort: Effort | None = None) -> FrameResult:
+        """Take frames that follow on from each other as one. The result is the last one's."""
+        first, span = frames[0].span, frames[-1].span
+        if first is None or span is None:
+            raise ValueError("a frame of slotted access does not fit the profile")
+        effort = effort or Effort(self._settings.max_rounds)
+        report, began_s = Report(frames[-1], self._profile), time.monotonic()
+        if first.first_chip != self._end or not self._scene.chips:
+            if self._scene.chips:  # a missing frame has cut the stream short
+                self._work(report, effort, last=True)
+            self._open(first.first_chip, len(frames[0].samples))
+        for frame in frames:
+            self.window.append(frame.samples)
+        self.listening_s, self.is_short = time.monotonic() - began_s, False
+        if span.last or not self._waits():
+            self._work(report, effort, span.last)
+        report.hints["crowded"] = int(self._clocks.crowded)
+        return report.result()
+
+    def _waits(self) -> bool:
+        """A crowd waits for a long frame. Near the window's end, too many are still to be found."""
+        p, new = self._scene.packets, self._end - self._clocks.done_to
+        if len(p) < _CROWD or new >= self._long_chips:
+            return False
+        return bool(np.sum(_ends(p) > self._scene.chips - new - self._long_chips) >= _CROWD)
+
+    def _work(self, report: Report, effort: Effort, last: bool) -> None:
+        clocks, chips, self._last = self._clocks, self._end - self._clocks.done_to, last
+        clocks.done_to, self._earned, report.rounds = self._end, _ADVANCE_MESSAGES * chips, 0
+        if self._thread != (thread := threading.get_ident()):
+            self._scene.scratch, self._thread = scratch(thread), thread
+        if self._end >= clocks.look_at:
+            clocks.look_at = self._end + _LOOK_CHIPS
+            if interference.hears_a_line(self._scene, max(chips, _LOOK_CHIPS)):
+                clocks.notch_until = self._end + _HOLD_CHIPS
+        busy = self._finder.begin(chips, last, effort) or len(self._scene.packets)
+        while busy and report.rounds < effort.max_rounds:
+            busy = self._round(report)
+        self._finish(report)
+        self.listening_s += self._finder.searching_s
+
+    def _round(self, report: Report) -> bool:
+        """Returns whether another might change anything."""
+        scene, stage = self._scene, min(report.rounds, len(_SWEEPS) - 1)
+        if self._end < self._clocks.notch_until and interference.notch(scene):
+            self._clocks.notch_until, report.hints["notched"] = self._end + _HOLD_CHIPS, 1
+        if len(p := scene.packets):  # or their new chirps would pass for preambles
+            self._set_refit(0)
+            sweep(scene, np.flatnonzero(p["observed"] < p["header"]["count"]))
+        self._finder.find()
+        if not len(p := scene.packets):
+            return False
+        if self._last:  # a packet that the end cuts short cannot be a whole COMMA message
+            reread(
+                scene, np.flatnonzero(p["header"]["comma"] & (p["observed"] < p["header"]["count"]))
+            )
+        self._make_room()
+        self._set_refit(report.rounds)
+        if any_due(scene) or ready(scene).any():
+            report.rounds += 1
+            self._detect(_SWEEPS[stage])
+            self._decode(report, _BEAMS[stage])
+            self._set_refit(report.rounds)
+            return any_due(scene) or self._finder.has_more()
+        return False
+
+    def _set_refit(self, rounds: int) -> None:
+        scene, p, antennas = self._scene, self._scene.packets, len(self._scene.residual)
+        share, most = _LENIENT_REFIT
+        if rounds > 1:
+            settled = _ends(p) < scene.chips - (_UNSETTLED_SLOTS << p["sf"]) * (not self._last)
+            if (settled & (p["state"] == OPEN) & ~p["schedule"]["untried"]).any():
+                share, most = _STRICT_REFIT
+        absorbed = len(p) * (antennas + _TRACK_DIMENSIONS) / (antennas * scene.chips)
+        scene.rules["refit_at"] = min(max(1 + share / absorbed, _LEAST_REFIT), most)
+
+    def _make_room(self) -> None:
+        """For the packets that have proved longer than was thought."""
+        if (self._scene.packets["header"]["count"] > self._scene.packets["room"]).any():
+            self.window.repack()
+
+    def _detect(self, sweeps: int) -> None:
+        scene, counts = self._scene, self._scene.packets["header"]["count"]
+        for _ in range(sweeps):
+            sweep(scene, _by_power(scene))
+            before = counts.copy()
+            review_lengths(scene)
+            if len(changed := np.flatnonzero(counts != before)):
+                self._make_room()
+                sweep(scene, changed)
+
+    def _decode(self, report: Report, beam: int) -> None:
+        scene, p, profile = self._scene, self._scene.packets, self._profile
+        comma = p["header"]["comma"]
+        for sf in sorted(set(p["sf"][comma].tolist())):
+            settings = comma_format(profile, sf, scene.rules["bandwidth_hz"])
+            assert settings is not None
+            earned = self._earned + (p["verdict"]["unreported"] & comma).sum()
+            size = profile.payload_bytes
+            report.wrong += decode_messages(scene, settings, size, beam, earned, report.wrong)
+            self._make_room()
+        order = _by_power(scene)
+        decode_packets(scene, order)
+        sweep(scene, order[p["state"][order] == DECODED])
+
+    def _finish(self, report: Report) -> None:
+        """Report, and cut the window back."""
+        scene, p, clocks = self._scene, self._scene.packets, self._clocks
+        cut = self._needed_from(self._finder.end())
+        cut = scene.chips if self._last else cut * (cut > _WORTH_CUTTING * scene.chips)
+        leaving, news = (_ends(p) < cut) | self._last, p["verdict"]["unreported"]
+        if len(p) and (cut or news.any()):
+            due = news | (p["fit"]["origin"] - (_RECOUNT_SLOTS << p["sf"]) < cut + TILE)
+            recount(scene, np.flatnonzero(due & ~p["verdict"]["counted"]))
+            confirm(scene, np.flatnonzero(news & ~p["header"]["comma"] & self._settings.cancel))
+        telling = len(p) and (news | (leaving & (p["state"] != DECODED))).any()
+        if telling or self._end >= clocks.measure_at:
+            noise, clocks.crowded = noise_levels(scene)
+            clocks.measure_at = self._end + _LEVELS_CHIPS
+            if telling:
+                report.add(self.window, leaving, noise)
+                news[:] = False
+        report.hints["shed"] += self._finder.shed
+        self.is_short = bool(cut)
+        if cut:
+            self.window.cut(cut)
+        if leaving.any():
+            self.window.keep(np.flatnonzero(~leaving))
+            self.window.repack()
+
+    def _needed_from(self, searched_from: int) -> int:
+        """The first chip that a later frame may still learn something from."""
+        scene, p = self._scene, self._scene.packets
+        first, most = searched_from - _LEAST_CHIPS, _MOST_BYTES // (16 * len(scene.residual))
+        if len(p) and first > 0:
+            q, fit = 1 << p["sf"], p["fit"]
+            unsure = fit["symbol_errors"] > _TROUBLE * p["observed"]
+            unsure |= p["observed"] == p["header"]["count"]
+            horizon = scene.chips - np.minimum(_TROUBLE_SLOTS * q, _TROUBLE_CHIPS)
+            real = (p["state"] != HEADLESS) | (fit["evidence"] > SURE_NATS)
+            trouble = (p["state"] != DECODED) & unsure & real
+            trouble &= _ends(p) > (horizon + scene.chips) / 2
+            starts = np.maximum(fit["origin"] - _NEIGHBOUR_SLOTS * q, horizon)
+            first = starts[trouble].min(initial=first)
+        most = max(min(_MOST_CHIPS, most), _PREAMBLE_SLOTS << max(self._factors, default=0))
+        return int(max(0, first, scene.chips - most)) // TILE * TILE
+
+    def checkpoint(self) -> dict[str, NDArray[Any]]:
+        """All that it remembers between two frames. The next frame changes these arrays."""
+        clocks = np.array([self.window.first_chip, *vars(self._clocks).values()], np.int64)
+        search = {"marks": self._finder.marks, "powers": self._finder.ranking.powers}
+        return self.window.checkpoint() | search | {"clocks": clocks}
+
+    def restore(self, arrays: dict[str, NDArray[Any]]) -> None:
+        """Go on from a checkpoint."""
+        first_chip, *clocks = arrays["clocks"].tolist()
+        self._open(first_chip, len(arrays["residual"]))
+        self.window.restore(arrays)
+        self._clocks, self._finder.marks = _Clocks(*clocks), arrays["marks"].copy()
+        self._finder.ranking.powers = arrays["powers"].copy()
 
 
-def _span(work: Work) -> Span:
-    if work.frame.span is None:
-        raise ValueError("a frame of slotted access does not fit the profile")
-    return work.frame.span
+def warm_up(profile: LoraProfile, live: bool) -> None:
+    """Importing this module has readied all kernels but the tree code's, which few sites need.
+
+    A recording can wait for those until a COMMA message comes. A live source cannot.
+    """
+    if settings := (live or profile.code == "comma") and comma_format(profile, 7, 125e3):
+        from receiver.dsp.lora.decoding import coded
+
+        coded.warm_up(settings)
 
 
-def _tables(work: Work, profile: LoraProfile, scene: Scene) -> Tables:
-    cancel, soft = work.settings.cancel, work.settings.detector == "amp"
-    t = tables(profile, _span(work).channel, cancel, soft)
-    # Each fit takes up the noise of its time in a few dimensions, and leaves that in the residual.
-    antennas, _, chips = scene.residual.shape
-    absorbed = len(scene.packets) * (antennas + _TRACK_DIMENSIONS) / (antennas * chips)
-    t["refit_at"] = np.clip(1 + _STALE_NOISE / (absorbed + 1e-9), *_REFIT_RANGE)
-    return t
+def _ends(p: NDArray[Any]) -> NDArray[np.float64]:
+    return p["fit"]["origin"] + (p["header"]["count"].astype(np.int64) << p["sf"])
 
 
-def _strongest_first(scene: Scene) -> Ints:
-    return strongest_first(scene.packets["power"], scene.packets["origin"])
-
-
-def _open(state: Round) -> tuple[Round, Scene]:
-    return state, state.window.open()[1]
-
-
-def _begin(work: Work, profile: LoraProfile) -> tuple[Round, Scene]:
-    span, samples, lost = _span(work), work.frame.samples, None
-    window = load(work, Round).window if work.counts else None
-    if window and window.first_chip + window.chips != span.first_chip:
-        scene = window.open()[1]
-        lost, window = reporting.report(window, scene, np.ones(len(scene.packets), bool)), None
-    if not window or not window.chips:
-        window = Window.empty(span.first_chip, len(samples), len(_factors(work, profile)))
-    window, scene = window.open(samples)
-    return Round(window, new_books(samples.shape[1] // 2), lost=lost), scene
-
-
-def _leave(work: Work, profile: LoraProfile, state: Round, scene: Scene, done: bool) -> None:
-    work.done, window, chips = done, state.window, scene.residual.shape[2]
-    if not done:
-        save(work, replace(state, window=window.holding(scene)))
-        return
-    p = scene.packets
-    ends = p["origin"] + (p["count"].astype(np.int64) << p["sf"])
-    cut = (
-        chips
-        if _span(work).last
-        else _needed_from(scene, ends, state.books[SINCE], max(_factors(work, profile)))
-    )
-    leaving = (ends < cut) | _span(work).last
-    due = p["unreported"] | (p["origin"] - (_RECOUNT_SLOTS << p["sf"]) < cut + TILE)
-    t = _tables(work, profile, scene)
-    recount(scene, t, np.flatnonzero(due & ~p["counted"]))
-    confirm(scene, t, np.flatnonzero(p["unreported"] & ~p["comma"] & work.settings.cancel))
-    report = reporting.report(window, scene, leaving)
-    p["unreported"] = False
-    searched = window.searched.copy()
-    for row, wait in zip(searched, state.books[SINCE, list(_factors(work, profile))], strict=True):
-        row[int(np.clip(wait, 0, chips)) // TILE :] = 0
-    reweigh(scene)
-    window = replace(window, searched=searched).holding(
-        repack(scene, np.flatnonzero(~leaving)), cut
-    )
-    save(work, replace(state, window=window, report=report))
-
-
-def _needed_from(scene: Scene, ends: NDArray, waits: NDArray, longest_sf: int) -> int:
-    """The first chip that the next frame may still learn something from."""
-    antennas, _, chips = scene.residual.shape
-    p, longest = scene.packets, 1 << longest_sf
-    first = min(chips - _SEARCH_SLOTS * longest, waits.min(), chips) - _LEAST_CHIPS
-    q, unsure = 1 << p["sf"], (p["entropy"] > _TROUBLE * p["seen"]) | (p["seen"] == p["count"])
-    horizon = chips - np.minimum(_TROUBLE_SLOTS * q, _TROUBLE_CHIPS)
-    real = (p["state"] != HEADLESS) | (p["evidence"] > reporting.SURE_NATS)
-    trouble = (p["state"] != DECODED) & unsure & real & (ends > (horizon + chips) / 2)
-    first = np.maximum(p["origin"] - _NEIGHBOUR_SLOTS * q, horizon)[trouble].min(initial=first)
-    most = max(min(_MOST_CHIPS, _MOST_BYTES // (16 * antennas)), _PREAMBLE_SLOTS * longest)
-    return int(max(0, first, chips - most)) // TILE * TILE
+def _by_power(scene: Scene) -> Ints:
+    return strongest_first(scene.packets["fit"]["power"], scene.packets["fit"]["origin"])

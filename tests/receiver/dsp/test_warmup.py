@@ -9,7 +9,7 @@ import gc
 import numba
 from comma_sdr.air.profiles import load_profile
 from receiver.dsp.chain import decode_frame
-from receiver.dsp.warmup import warm_up
+from receiver.dsp.slotted.warmup import warm_up_slotted
 from tests.support.frames import make_frame
 
 def loaded():
@@ -17,7 +17,7 @@ def loaded():
     return sum(len(kernel.signatures) for kernel in kernels)
 
 for step in ("estimator", "detector", "decoder"):
-    warm_up(step)
+    warm_up_slotted(step)
 before, profile = loaded(), load_profile("sf7")
 rounds = decode_frame(make_frame(profile, 30, 8, 1, seed=1)[0], profile).rounds
 print(before, loaded(), rounds)

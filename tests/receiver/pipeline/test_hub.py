@@ -163,6 +163,9 @@ def test_a_long_gap_in_a_paced_recording_does_not_hold_capture_up():
 
 def test_compiling_is_announced_once(caplog):
     with Bench() as bench, caplog.at_level(logging.INFO, "receiver"):
+        bench.say(bench.peer("estimator"), Packet("compiling"))
+        assert "compiling" not in caplog.text  # the source may yet be refused
+        bench.say(bench.peer("capture"), Packet("ready", items.info_fields(StreamInfo(1e6, 1))))
         for stage in ("detector", "decoder"):
             bench.say(bench.peer(stage), Packet("compiling"))
         assert bench.hub.reports.status(["decoder"]).note == "compiling"

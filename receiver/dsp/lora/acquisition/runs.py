@@ -2,23 +2,27 @@
 
 Upchirps give only τ − ν. So the run is first fitted as a packet of nothing but upchirps, whose ν
 is the peak's fraction. If the true ν is d bins more, the packet is d chips later, and on this
-grid its downchirps fall in bin 2d, turned by −2π·d²/q.
+grid its downchirps fall in bin 2d, rotated by −2π·d²/q.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from comma_sdr.jit import inline
-from receiver.dsp.core.linking import (
-    inner,
-    leaf,
-)
+from receiver.dsp.core.linking import inner, leaf
 from receiver.dsp.lora.acquisition.search import RUN
 from receiver.dsp.lora.detection.posterior import noise_variance, ratio
 from receiver.dsp.lora.detection.updates import lay_out, measure
-from receiver.dsp.lora.replica import CHIP_POLE, bin_value, correlate, gather, spectrum
-from receiver.dsp.lora.state.scene import TILE, Packet, Scene
-from receiver.dsp.lora.state.tables import MAX_SLOTS, SYNC, Tables
+from receiver.dsp.lora.replica import (
+    CHIP_POLE,
+    beamform_and_resample,
+    bin_value,
+    correlate,
+    spectrum,
+)
+from receiver.dsp.lora.state.packets import Packet
+from receiver.dsp.lora.state.scene import TILE, Scene
+from receiver.dsp.lora.state.tables import MAX_SLOTS, SYNC
 from receiver.dsp.lora.tracking.offsets import smooth_offsets
 
 FIRST_SURE = 4  # the run's upchirps are taken to reach from this slot or an earlier one…
@@ -35,9 +39,9 @@ _PLAIN_NATS = 25.0  # of two downchirps: no later slot need be looked at
 
 @leaf
 def blank(scene: Scene, p: Packet, slots: int) -> None:
-    """Make a packet's first slots known upchirps. The last row of `slots` is always blank."""
+    """Make a packet's first slots known upchirps."""
     for i in range(slots):
-        scene.slots[p.slot0 + i] = scene.slots[len(scene.slots) - 1]
+        scene.slots[p.slot0 + i] = scene.tables.blank_slot
         scene.slots[p.slot0 + i].known, scene.slots[p.slot0 + i].weight = True, 1
         for m in range(scene.gains.shape[1]):
             scene.gains[p.slot0 + i, m] = 0
@@ -45,12 +49,12 @@ def blank(scene: Scene, p: Packet, slots: int) -> None:
 
 @inline
 def _slot_weight(scene: Scene, p: Packet, m: int, i: int) -> float:
-    tile = int(p.origin + (i + 0.5) * (1 << p.sf)) // TILE
-    return scene.weights[m, min(max(tile, 0), scene.weights.shape[1] - 1)]
+    tile = int(p.fit.origin + (i + 0.5) * (1 << p.sf)) // TILE
+    return scene.weights[m, min(max(tile, 0), scene.chips // TILE - 1)]
 
 
 @leaf
-def mean_gain(scene: Scene, t: Tables, p: Packet, first: int, stop: int, rows: int) -> float:
+def mean_gain(scene: Scene, p: Packet, first: int, stop: int, rows: int) -> float:
     """Give `rows` slots the mean of what some saw. Returns its score, were the noise white."""
     score = 0.0
     for m in range(scene.gains.shape[1]):
@@ -60,7 +64,7 @@ def mean_gain(scene: Scene, t: Tables, p: Packet, first: int, stop: int, rows: i
             most = max(most, _slot_weight(scene, p, m, i))
         for i in range(first, stop):
             weight = min(_slot_weight(scene, p, m, i), most)
-            total, weights = total + weight * t.seen[i, m], weights + weight
+            total, weights = total + weight * scene.correlations[i, m], weights + weight
         score += (2 << p.sf) * (total.real**2 + total.imag**2) / weights
         for i in range(rows):
             scene.gains[p.slot0 + i, m] = total * (1 / weights)
@@ -68,44 +72,50 @@ def mean_gain(scene: Scene, t: Tables, p: Packet, first: int, stop: int, rows: i
 
 
 @leaf
-def first_gain(scene: Scene, t: Tables, p: Packet, first: int, stop: int) -> float:
+def first_gain(scene: Scene, p: Packet, first: int, stop: int) -> float:
     """Correlate the slots up to `stop`, and give them the `mean_gain` of those from `first` on."""
     for i in range(stop):
         lay_out(scene, p, i, False)
-        correlate(scene, t, p, i)
-    return mean_gain(scene, t, p, first, stop, stop)
+        correlate(scene, p, i, 0.0)
+    return mean_gain(scene, p, first, stop, stop)
 
 
 @leaf
-def fit_run(scene: Scene, t: Tables, p: Packet, start: float, least: float) -> bool:
+def fit_run(scene: Scene, p: Packet, start: float, least: float) -> bool:
     """Fit seven upchirps, and carry their track on. False if they score under `least` by now."""
-    p.origin, p.upchirps, p.pole, p.clock, p.agility = start, MAX_SLOTS, CHIP_POLE, 0, 0
+    p.fit.origin, p.header.upchirps, p.fit.pole, p.fit.clock, p.fit.process_noise = (
+        start,
+        MAX_SLOTS,
+        CHIP_POLE,
+        0,
+        0,
+    )
     blank(scene, p, REACH)
-    if first_gain(scene, t, p, 0, RUN) < least:
+    if first_gain(scene, p, 0, RUN) < least:
         return False
     for i in range(RUN):
-        measure(scene, t, p, i, 0.0)
-    smooth_offsets(scene, t, p, 0, RUN)
-    mean_gain(scene, t, p, 0, RUN, REACH)
+        measure(scene, p, i, 0.0)
+    smooth_offsets(scene, p, 0, RUN)
+    mean_gain(scene, p, 0, RUN, REACH)
     if scene.slots[p.slot0 + RUN // 2].precision > AMPLE:
-        mean_gain(scene, t, p, 2, RUN, REACH)
+        mean_gain(scene, p, 2, RUN, REACH)
     last = scene.slots[p.slot0 + RUN - 1]
     for i in range(RUN, REACH):
         s, ahead = scene.slots[p.slot0 + i], i - RUN + 1
         s.phase, s.cfo = last.phase + ahead * last.cfo, last.cfo
-        s.delay = last.delay + ahead * p.clock * (1 << p.sf)
+        s.delay = last.delay + ahead * p.fit.clock * (1 << p.sf)
     return True
 
 
 @inner
-def end_scores(scene: Scene, t: Tables, p: Packet) -> tuple[NDArray[np.float64], ...]:
+def end_scores(scene: Scene, p: Packet) -> tuple[NDArray[np.float64], ...]:
     """Log-likelihood ratios of what follows a fitted run.
 
     By slot, that it is an upchirp; and by slot and d, that the downchirps start there, with the
     sync chirps before them. Column 0 is the lowest d.
     """
     q = 1 << p.sf
-    widest = int(t.rules.max_cfo * q + 1)
+    widest = int(scene.rules.max_cfo * q + 1)
     up, sync = np.zeros(REACH), np.zeros((REACH, 2))
     down = np.zeros((REACH, 2 * widest + 1))
     found, spread = -np.inf, _STALE * (scene.slots[p.slot0 + RUN // 2].precision > _MOVABLE)
@@ -113,31 +123,33 @@ def end_scores(scene: Scene, t: Tables, p: Packet) -> tuple[NDArray[np.float64],
         if found > _PLAIN_NATS:
             down[i:] = -1e9
             break
-        if not gather(scene, t, p, i):
+        if not beamform_and_resample(scene, p, i):
             continue
         if i < LAST_DOWN:
-            spectrum(t, q, False)
-            variance = noise_variance(t, q)
-            up[i] = ratio(bin_value(t, q, 0), variance, spread, _KAPPA_UP)
+            spectrum(scene, q, False)
+            variance = noise_variance(scene, q)
+            up[i] = ratio(bin_value(scene, q, 0), variance, spread, _KAPPA_UP)
             sync[i, 0] = sync[i, 1] = ratio(0j, variance, spread, _KAPPA_SYNC) - 1
             for chirp in range(-64 if q > 128 else 0, min(q, 128), 8):
-                z = bin_value(t, q, chirp)
+                z = bin_value(scene, q, chirp)
                 power = z.real**2 + z.imag**2
                 if power < min(_FAINT, _FAINT_OVER_NOISE * variance):
                     continue
                 value = ratio(np.sqrt(power) + 0j, variance, spread, _KAPPA_SYNC) - 1
                 for half in range(2):
-                    prior = t.priors[SYNC + half, q + t.order[q + (chirp & (q - 1))]]
+                    prior = scene.tables.priors[
+                        SYNC + half, q + scene.tables.order[q + (chirp & (q - 1))]
+                    ]
                     sync[i, half] = max(sync[i, half], value + prior)
         if i >= FIRST_DOWN:
-            spectrum(t, q, True)
-            variance = noise_variance(t, q)
+            spectrum(scene, q, True)
+            variance = noise_variance(scene, q)
             empty = ratio(0j, variance, spread, _KAPPA_DOWN)
             for d in range(-widest, widest + 1):
-                z, down[i, d + widest] = bin_value(t, q, 2 * d), empty
+                z, down[i, d + widest] = bin_value(scene, q, 2 * d), empty
                 if z.real**2 + z.imag**2 > min(_FAINT, _FAINT_OVER_NOISE * variance):
-                    turned = z * np.exp(2j * np.pi * (d * d % q) / q)
-                    down[i, d + widest] = ratio(turned, variance, spread, _KAPPA_DOWN)
+                    rotated = z * np.exp(2j * np.pi * (d * d % q) / q)
+                    down[i, d + widest] = ratio(rotated, variance, spread, _KAPPA_DOWN)
                     if up[i - 1] < 0 and up[i] < 0:
                         found = max(found, 2 * min(down[i, d + widest], down[i - 1, d + widest]))
     for i in range(REACH):

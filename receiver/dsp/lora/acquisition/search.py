@@ -1,258 +1,366 @@
 """The search for runs of upchirps, at any time and any carrier.
 
 An upchirp with delay τ and offset ν passes its matched filter as a pulse at τ − ν. In a preamble
-that pulse comes back every q chips, turned by 2πν. So with y the filter's output, the score
+that pulse comes back every q chips, rotated by 2πν. So with y the filter's output, the score
 
     S(t, f) = Σ_antennas |Σ_{i<7} y(t + i·q)·exp(−j2π·f·i)|² / 7
 
-is Gamma(antennas) for noise, and peaks at t = τ − ν and f = ν mod 1. It is taken at every half
-chip and 16 values of f, but only where Σ|y|² leaves room for a packet that could decode.
+is Gamma(antennas) for noise, and peaks at t = τ − ν and f = ν mod 1.
+
+S is taken only where a cheaper screen points. On a fixed grid of slots, a dechirped preamble is a
+tone near bin −t, whose phase jumps where its chirp wraps. Its two strongest bins always hold 70% of
+it or more. So one FFT a slot, and for each bin a DFT across eight slots, find it.
 """
 
+import math
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy.special import gammainccinv
 
-from comma_sdr.air.waveform import chirp
 from comma_sdr.jit import inline
-from receiver.dsp.core.butterflies import MAX_POINTS, backward, bit_reversal, forward
-from receiver.dsp.core.linking import Floats1, Floats2, Floats3, Ints1, Reals2, entry, leaf
-from receiver.dsp.core.simd import LANES, lane_max, lane_sum, load, splat, store, times
-from receiver.dsp.lora.state.scene import TILE
+from comma_sdr.machine import reserved
+from receiver.dsp.core.butterflies import forward
+from receiver.dsp.core.linking import Floats1, Floats2, Floats3, Ints1, Reals1, Reals2, entry, leaf
+from receiver.dsp.core.simd import (
+    LANES,
+    aligned,
+    lane_max,
+    lane_sum,
+    load,
+    maximum,
+    splat,
+    store,
+    times,
+    times_conj,
+)
+from receiver.dsp.core.structs import Struct
+from receiver.dsp.lora.state.scene import TILE, UNDECIMATED, UNWEIGHED, Scene
+from receiver.dsp.lora.state.tables import MAX_Q
 
 RUN = 7  # upchirps that are summed
-_FRACTIONS = LANES
+_SCREENED = 8  # slots in each sum of the screen
+_FRACTIONS = LANES  # values of f
 # Noise peaks in a slot of SF 7. A longer slot gets fewer, since each costs more to refute.
 _FALSE_PEAKS = 0.03
-_TRIALS_A_CHIP = 9  # of the 32, as many as are independent
+# By the slots between two sums: the screen's false candidates in a slot, up to SF 8 and beyond.
+# Each costs as much as a slot. Ordinary packets decode as well with the economical screen, but of
+# COMMA messages at 1 dB on 8 antennas 8% are then missed, not 6%.
+THOROUGH_HOP, ECONOMICAL_HOP = 2, 3
+_FALSE_CANDIDATES = {THOROUGH_HOP: (0.5, 0.5), ECONOMICAL_HOP: (0.07, 0.02)}
+_TRIALS_A_CHIP = 9  # of either stage: as many as are independent
 _SCORED_SHARE = 0.7  # of a run's energy, between the grid's points and with its carrier off
-_DECODABLE = 1.65  # over the weakest Es/N0 that is searched for: half of such packets decode
-_GATE_DEVIATIONS = 2.3  # so the gate stops one in a hundred of those
+_SCREENED_SHARE = 0.7  # of that
 # What a run's pulses have in common, over what differs. One loud data chirp has 1/6.
 _STEADINESS = 0.7
-_MAX_PEAKS_A_SLOT = 24
-_BATCH_VALUES = 1 << 20  # of the filter's output at a time
+_SCREENED_STEADINESS = 2.0  # the best f over the mean of all: 8 for a run, and 1 for one chirp
+_ROUGH_SHARE = 0.55  # of a score, that is seen with the screen's f and a start one slot off
+_LAGS = 7  # half chips around a candidate's bin
+MOST_PEAKS = 1 << 13  # of one search: more are a crowd that no number of antennas separates
 _HALFWAY = np.sinc(np.arange(4) + 0.5).astype(np.float32)  # a value between two, from eight
 _HALFWAY /= np.sqrt(2 * _HALFWAY @ _HALFWAY)
-_TURNS = np.exp(2j * np.pi * np.outer(np.arange(RUN), np.arange(_FRACTIONS)) / _FRACTIONS)
-_TURNS = np.ascontiguousarray(np.stack([_TURNS.real, _TURNS.imag], axis=1), np.float32)
+_ROOTS = np.exp(2j * np.pi * np.outer(np.arange(_SCREENED), np.arange(_FRACTIONS)) / _FRACTIONS)
+_ROOTS = np.ascontiguousarray(np.stack([_ROOTS.real, _ROOTS.imag], axis=1), np.float32)
+
+
+class Search(Struct):
+    """Scratch space for one spreading factor. Rows are real and imaginary, by antenna."""
+
+    q: int
+    hop: int
+    spectra: Floats2  # of the last eight slots
+    energy: Floats1  # of each of those
+    powers: Floats2  # (f, bin) of one sum, and their maximum over f
+    pulses: Floats3  # (2, antennas, slots): y around one candidate
+    candidates: Reals2  # rows of: the sum's first chip, bin, f in steps, power, the noise in y
 
 
 @lru_cache(maxsize=64)
-def thresholds(q: int, antennas: int, weakest: float) -> tuple[float, float]:
-    """The Σ|y|² that is worth scoring, and the score that is worth a closer look.
+def search_space(q: int, hop: int, antennas: int, thread: int) -> Search:
+    """All spreading factors and channels of one thread share its memory."""
+    s, (memory, s.candidates) = Search(), _memory(antennas, thread)
+    # Rows of a power of two would fight over the same lines of the cache.
+    rows = memory[: len(memory) // (MAX_Q + LANES) * (q + LANES)].reshape(-1, q + LANES)
+    s.q, s.powers, s.spectra = q, rows[: _FRACTIONS + 1], rows[_FRACTIONS + 1 :]
+    s.hop, s.energy, s.pulses = hop, aligned(_SCREENED), aligned(2, antennas, RUN + 2)
+    return s
+
+
+@lru_cache(maxsize=8)
+def _memory(antennas: int, thread: int) -> tuple[Floats1, Reals2]:
+    """Pages that a profile never touches cost nothing."""
+    rows = _FRACTIONS + 1 + 2 * _SCREENED * antennas
+    return reserved((rows * (MAX_Q + LANES),), np.float32), reserved((MOST_PEAKS, 5), np.float64)
+
+
+@lru_cache(maxsize=8)
+def decimated_space(antennas: int, octave: int, thread: int) -> Floats2:
+    """For the `decimated` of any scene with up to 2^octave chips."""
+    return reserved((2 * antennas, (1 << octave) + LANES), np.float32)
+
+
+@lru_cache(maxsize=256)
+def thresholds(q: int, hop: int, antennas: int, weakest: float) -> tuple[float, float]:
+    """The screen's power in two bins that is worth scoring, and the score that is worth acquiring.
 
     No Es/N0 under `weakest`, over all antennas and at SF 7, is searched for.
     """
-    peaks, noise = _FALSE_PEAKS * min(1, 128 / q), RUN * antennas
-    of_noise = float(gammainccinv(antennas, peaks / (_TRIALS_A_CHIP * q)))
-    energy = RUN * _SCORED_SHARE * weakest * np.log(3 * q) / np.log(3 * 128)  # more rivals
-    gate = noise + _DECODABLE * energy - _GATE_DEVIATIONS * (noise + 2 * _DECODABLE * energy) ** 0.5
-    return gate, max(of_noise, antennas + energy)
+    energy = RUN * _SCORED_SHARE * weakest * math.log(3 * q) / math.log(3 * 128)  # more rivals
+    candidate = _gamma_quantile(
+        2 * antennas, _FALSE_CANDIDATES[hop][q > 256] / (_TRIALS_A_CHIP * q)
+    )
+    peak = _gamma_quantile(antennas, _FALSE_PEAKS * min(1, 128 / q) / (_TRIALS_A_CHIP * q))
+    return max(candidate, 2 * antennas + _SCREENED_SHARE * energy), max(peak, antennas + energy)
 
 
-@lru_cache(maxsize=32)
-def _matched(q: int, points: int) -> Floats2:
-    spectrum = np.fft.fft(chirp(0, np.arange(q), q), points).conj()[bit_reversal(points)]
-    return np.array([spectrum.real, spectrum.imag], np.float32) / np.float32(points * q**0.5)
-
-
-@inline
-def _halfway(x: Any, at: int) -> Any:
-    """Of `x` between the flat indices at − 1 and at. White noise keeps its power."""
-    value = splat(0.0)
-    for k in range(len(_HALFWAY)):
-        value += (load(x, at + k) + load(x, at - 1 - k)) * _HALFWAY[k]
-    return value
+def _gamma_quantile(shape: int, tail: float) -> float:
+    """By Newton's method on the Poisson sum. SciPy would add a tenth of a second to every start."""
+    x, k = shape + 4 * math.sqrt(shape) + 8, np.arange(shape)
+    for _ in range(6):
+        terms = np.exp(k * math.log(x) - x - np.log(k.clip(1)).cumsum())
+        x += math.log(terms.sum() / tail) * terms.sum() / terms[-1]
+    return x
 
 
 @leaf
-def _block(residual: Floats3, weights: Floats2, m: int, first: int, x: Floats2) -> None:
-    """One antenna's residual, whitened and filtered to one sample a chip."""
-    length, row = residual.shape[2], x.shape[1]
-    for n in range(0, row - LANES, LANES):
-        at = first + n
-        inside = LANES <= at < length - LANES
-        gain = np.sqrt(weights[m, at // TILE] / 2) if inside else 0.0
-        for part in range(2):
-            value, whole = splat(0.0), (4 * m + part) * length + at
-            if inside:
-                value = (load(residual, whole) + _halfway(residual, whole + 2 * length)) * gain
-            store(x, part * row + n, value)
+def _decimate(scene: Scene, first: int, stop: int) -> None:
+    """Bring the whitened residual at one sample a chip up to date, between two chips.
 
-
-@entry
-def _filter(
-    residual: Floats3,
-    weights: Floats2,
-    alive: Ints1,
-    first: int,
-    q: int,
-    matched: Floats2,
-    twiddles: Floats1,
-    y: Floats3,
-    power: Floats2,
-) -> None:
-    """Fill y, which is laid out like the residual, and its power over all antennas."""
-    points, chips, row = matched.shape[1], power.shape[1], y.shape[2]
-    x, hop = np.empty((2, points + LANES), np.float32), points - q - 2 * LANES
-    for done in range(0, chips, hop):
-        for k, m in enumerate(alive):
-            _block(residual, weights, m, first + done - LANES, x)
-            forward(x, 0, points + LANES, points, twiddles)
-            for n in range(0, points, LANES):
-                re, im = load(x, n), load(x, points + LANES + n)
-                re, im = times(re, im, load(matched, n), load(matched, points + n))
-                store(x, n, re)
-                store(x, points + LANES + n, im)
-            backward(x, 0, points + LANES, points, twiddles)
-            for n in range(done, min(done + hop, chips), LANES):
-                at = n - done + LANES
-                for half in range(2):
-                    total = load(power, half * chips + n) if k else splat(0.0)
-                    for part in range(2):
-                        own = at + part * (points + LANES)
-                        value = _halfway(x, own + 1) if half else load(x, own)
-                        store(y, (4 * k + 2 * half + part) * row + n, value)
-                        total += value * value
-                    store(power, half * chips + n, total)
+    Each tile is filtered by itself, with zeros around it. That costs 0.02 dB, and no tile then
+    depends on when another was changed.
+    """
+    residual, row, halves = scene.residual, scene.residual.shape[2], scene.scratch.beam
+    store(halves, 0, splat(0.0))
+    store(halves, LANES + TILE, splat(0.0))
+    for tile in range(first // TILE, -(-stop // TILE)):
+        for k in range(2 * len(residual) * (scene.stale[tile] & UNDECIMATED > 0)):
+            whole = (4 * (k >> 1) + (k & 1)) * row + tile * TILE
+            gain = np.sqrt(scene.weights[k >> 1, tile])
+            for n in range(0, TILE, LANES):
+                store(halves, LANES + n, load(residual, whole + 2 * row + n))
+            for n in range(0, TILE, LANES):
+                value = load(residual, whole + n)
+                for j in range(len(_HALFWAY)):
+                    pair = load(halves, LANES + n + j) + load(halves, LANES + n - 1 - j)
+                    value += pair * _HALFWAY[j]
+                store(scene.decimated, k * scene.decimated.shape[1] + tile * TILE + n, value * gain)
+        scene.stale[tile] &= UNWEIGHED
 
 
 @inline
-def _spectrum(y: Floats3, half: int, chip: int, q: int) -> Any:
-    """7·S times the variance, with f in the lanes."""
-    power = splat(0.0)
-    for m in range(len(y)):
-        re = im = splat(0.0)
-        for i in range(RUN):
-            at = np.uint64(chip + i * q)
-            a, b = y[m, 2 * half, at], y[m, 2 * half + 1, at]
-            cos, sin = load(_TURNS, 2 * i * LANES), load(_TURNS, (2 * i + 1) * LANES)
-            re, im = re + cos * a + sin * b, im + cos * b - sin * a
-        power += re * re + im * im
-    return power
+def _at(x: Any, index: int, row: int) -> tuple[Any, Any]:
+    return load(x, index), load(x, index + row)
 
 
-@entry
-def _scores(y: Floats3, power: Floats2, q: int, gate: float) -> tuple[Floats2, Floats1]:
-    """S at the best f, for whole and half chips, and the variance of y in each slot's run."""
-    chips = power.shape[1]
-    slots = chips // q - RUN + 1
-    variance, sums = np.zeros(slots, np.float32), np.empty(LANES, np.float32)
-    for slot in range(slots + RUN - 1):
-        total = splat(0.0)
-        for n in range(slot * q, (slot + 1) * q, LANES):
-            total += load(power, n) + load(power, chips + n)
-        for run in range(max(0, slot - RUN + 1), min(slot + 1, slots)):
-            variance[run] += lane_sum(total) / (2 * q * RUN * len(y)) + 1e-9
-    best = np.empty((2, slots * q), np.float32)
-    for half in range(2):
-        for slot in range(slots):
-            for n in range(slot * q, (slot + 1) * q, LANES):
-                total = splat(0.0)
-                store(best, half * slots * q + n, total)
-                for i in range(RUN):
-                    total += load(power, half * chips + n + i * q)
-                if lane_max(total) <= gate * variance[slot]:
-                    continue
-                store(sums, 0, total)
-                for lane in range(LANES):
-                    if sums[lane] > gate * variance[slot]:
-                        top = lane_max(_spectrum(y, half, n + lane, q))
-                        best[half, n + lane] = top / (RUN * variance[slot])
-    return best, variance
+@leaf
+def _transform(scene: Scene, s: Search, antennas: Ints1, first: int, slot: int) -> None:
+    """Dechirp the slot that starts at this chip, and put its bins in place of the oldest."""
+    length, row, total = scene.decimated.shape[1], s.spectra.shape[1], splat(0.0)
+    for m in range(len(antennas)):
+        to = 2 * (slot % _SCREENED * len(antennas) + m) * row
+        for n in range(0, s.q, LANES):
+            re, im = _at(scene.decimated, 2 * antennas[m] * length + first + n, length)
+            up_re, up_im = _at(scene.tables.upchirp, s.q + n, 2 * MAX_Q)
+            total += re * re + im * im
+            re, im = times_conj(re, im, up_re, up_im)
+            store(s.spectra, to + n, re)
+            store(s.spectra, to + row + n, im)
+        forward(s.spectra, to, to + row, s.q, scene.tables.twiddles)
+    s.energy[slot % _SCREENED] = lane_sum(total) / len(antennas)
 
 
 @inline
-def _is_highest(best: Floats2, half_chip: int, q: int) -> bool:
-    """Among its neighbours in time, and the same lag in the slots around."""
-    own = best[half_chip & 1, half_chip >> 1]
-    for slot in range(-2, 3):
-        for near in range(-1, 2):
-            at = half_chip + near + 2 * q * slot
-            if 0 <= at < best.size and best[at & 1, at >> 1] > own:
+def _folded(s: Search, at: int, step: int, slot: int, i: int, f: int) -> tuple[Any, Any]:
+    """Slots i and i + 4 of a sum, rotated back by f."""
+    row = s.spectra.shape[1]
+    a, b = _at(s.spectra, at + ((slot + i) & 7) * step, row)
+    c, d = _at(s.spectra, at + ((slot + i + 4) & 7) * step, row)
+    c, d = times_conj(c, d, _ROOTS[4, 0, f], _ROOTS[4, 1, f])
+    return times_conj(a + c, b + d, _ROOTS[i, 0, f], _ROOTS[i, 1, f])
+
+
+@leaf
+def _sum_slots(s: Search, antennas: int, slot: int) -> None:
+    """Each bin's power at each f, from this slot on: a DFT of 16 points as four of four."""
+    row, step = s.powers.shape[1], 2 * antennas * s.spectra.shape[1]
+    for n in range(0, s.q, LANES):
+        top = splat(0.0)
+        for f in range(4):
+            p0 = p1 = p2 = p3 = splat(0.0)
+            for at in range(n, n + step, 2 * s.spectra.shape[1]):
+                ar, ai = _folded(s, at, step, slot, 0, f)
+                br, bi = _folded(s, at, step, slot, 1, f)
+                cr, ci = _folded(s, at, step, slot, 2, f)
+                dr, di = _folded(s, at, step, slot, 3, f)
+                ar, ai, cr, ci = ar + cr, ai + ci, ar - cr, ai - ci
+                br, bi, dr, di = br + dr, bi + di, br - dr, bi - di
+                ar, ai, br, bi = ar + br, ai + bi, ar - br, ai - bi
+                cr, ci, dr, di = cr + di, ci - dr, cr - di, ci + dr
+                p0, p1 = p0 + ar * ar + ai * ai, p1 + cr * cr + ci * ci
+                p2, p3 = p2 + br * br + bi * bi, p3 + dr * dr + di * di
+            store(s.powers, f * row + n, p0)
+            store(s.powers, (f + 4) * row + n, p1)
+            store(s.powers, (f + 8) * row + n, p2)
+            store(s.powers, (f + 12) * row + n, p3)
+            top = maximum(maximum(top, maximum(p0, p1)), maximum(p2, p3))
+        store(s.powers, _FRACTIONS * row + n, top)
+
+
+@leaf
+def _screen(scene: Scene, s: Search, antennas: int, first: int, gate: float, count: int) -> int:
+    """Add the bins of one sum that stand out to the candidates. Returns how many there are now."""
+    q, order, variance = s.q, scene.tables.order, 1e-20
+    for i in range(_SCREENED):
+        variance += s.energy[i]
+    half, noise = gate * variance / 2, antennas * variance
+    for n in range(0, q, LANES):
+        if lane_max(load(s.powers, _FRACTIONS * s.powers.shape[1] + n)) <= half:
+            continue
+        for place in range(n, n + LANES):
+            own, f, mean, beside = s.powers[_FRACTIONS, place], 0, 0.0, np.float32(0)
+            if own <= half or count == len(s.candidates):
+                continue
+            for other in range(_FRACTIONS):
+                f = other if s.powers[other, place] == own else f
+                mean += s.powers[other, place] / _FRACTIONS
+            k = order[q + place]
+            for near in (-2, -1, 1, 2):
+                beside = max(beside, s.powers[f, order[q + ((k + near) & (q - 1))]])
+            steady = own - noise > _SCREENED_STEADINESS * (mean - noise)
+            if steady and own >= beside > 2 * half - own:
+                row, count = s.candidates[count], count + 1
+                row[0], row[1], row[2] = first, k, f
+                row[3], row[4] = (own + beside) / variance, variance / _SCREENED
+    return count
+
+
+@leaf
+def _is_highest(s: Search, count: int, n: int) -> bool:
+    """Among the candidates of the sums before and after, at much the same bin and f."""
+    own = s.candidates[n]
+    for way in (-1, 1):
+        other = n + way
+        while 0 <= other < count and abs(s.candidates[other, 0] - own[0]) <= s.hop * s.q:
+            row, other = s.candidates[other], other + way
+            same = int(row[1] - own[1] + 2) % s.q <= 4 and int(row[2] - own[2] + 1) % LANES <= 2
+            if same and row[3] > own[3]:
                 return False
     return True
 
 
 @leaf
-def _vertex(left: float, middle: float, right: float) -> float:
-    """Of the parabola through three amplitudes, given their squares."""
-    a, b, c = np.sqrt(left), np.sqrt(middle), np.sqrt(right)
-    return min(0.5, max(-0.5, (c - a) / (2 * max(2 * b - a - c, 1e-20))))
+def _pulse(scene: Scene, x: Floats2, at: int, half: int, q: int) -> complex:
+    """y for the chirp that starts at the flat index `at` of x, or half a chip before."""
+    re = im = splat(0.0)
+    for n in range(0, q, LANES):
+        a, b = _at(x, at + n, x.shape[1])
+        up_re, up_im = _at(scene.tables.upchirp, 4 * half * MAX_Q + q + n, 2 * MAX_Q)
+        a, b = times_conj(a, b, up_re, up_im)
+        re, im = re + a, im + b
+    return complex(lane_sum(re), lane_sum(im))
 
 
 @leaf
-def _fraction(y: Floats3, half_chip: int, q: int, by_f: Floats1) -> tuple[float, float]:
-    """A peak's f, and its 7·S times the variance."""
-    store(by_f, 0, _spectrum(y, half_chip & 1, half_chip >> 1, q))
-    f = 0
-    for other in range(_FRACTIONS):
-        f = other if by_f[other] > by_f[f] else f
-    below, above = by_f[(f + _FRACTIONS - 1) % _FRACTIONS], by_f[(f + 1) % _FRACTIONS]
-    fine = (f + _vertex(below, by_f[f], above)) / _FRACTIONS
-    return fine - np.rint(fine), np.float64(by_f[f])
+def _vertex(powers: Floats1, best: int) -> float:
+    """Of the parabola through the amplitudes around one of 16 values."""
+    a, c = np.sqrt(powers[(best - 1) % LANES]), np.sqrt(powers[(best + 1) % LANES])
+    bend = max(2 * np.sqrt(powers[best]) - a - c, 1e-20)
+    return best + min(0.5, max(-0.5, (c - a) / (2 * bend)))
+
+
+@leaf
+def _best_lag(scene: Scene, s: Search, antennas: Ints1, first: int, f: int) -> tuple[float, float]:
+    """Where S peaks, in half chips after `first`, and its power. Slots are summed first."""
+    x, length, folded, powers = scene.decimated, scene.decimated.shape[1], s.spectra, s.powers[0]
+    store(powers, 0, splat(0.0))
+    for m in antennas:
+        for n in range(0, s.q + LANES, LANES):
+            re = im = splat(0.0)
+            for i in range(RUN):
+                a, b = _at(x, 2 * m * length + first + i * s.q + n, length)
+                a, b = times(a, b, _ROOTS[i, 0, f], -_ROOTS[i, 1, f])
+                re, im = re + a, im + b
+            store(folded, n, re)
+            store(folded, folded.shape[1] + n, im)
+        for lag in range(1, _LAGS + 1):
+            y = _pulse(scene, folded, lag + 1 >> 1, lag & 1, s.q)
+            powers[lag] += y.real**2 + y.imag**2
+    best = 2
+    for lag in range(3, _LAGS):
+        best = lag if powers[lag] > powers[best] else best
+    return _vertex(powers, best), np.float64(powers[best])
+
+
+@leaf
+def _score(scene: Scene, s: Search, alive: Ints1, n: int, least: float, peak: Reals1) -> bool:
+    """Whether a candidate is a peak of S, at one of three starts a slot apart."""
+    q, f, variance, antennas = s.q, int(s.candidates[n, 2]), s.candidates[n, 4], len(alive)
+    first, x = int(s.candidates[n, 0]) + (-int(s.candidates[n, 1]) - 2) % q, scene.decimated
+    lag, rough = _best_lag(scene, s, alive, first, f)
+    if rough / (RUN * variance) < antennas + _ROUGH_SHARE * (least - antennas):
+        return False
+    nearest, by_f = int(lag + 0.5), s.powers[0]
+    for m in range(antennas):
+        at = 2 * alive[m] * x.shape[1] + first + (nearest + 1 >> 1) - q
+        for i in range(RUN + 2):
+            y = _pulse(scene, x, at + i * q, nearest & 1, q) if i or first >= q else 0j
+            s.pulses[0, m, i], s.pulses[1, m, i] = y.real, y.imag
+    peak[2] = 0
+    for start in range(3):
+        power, total = splat(0.0), 0.0
+        for m in range(antennas):
+            re = im = splat(0.0)
+            for i in range(RUN):
+                a, b = s.pulses[0, m, start + i], s.pulses[1, m, start + i]
+                cos, sin = _at(_ROOTS, 2 * i * LANES, LANES)
+                re, im, total = (
+                    re + cos * a + sin * b,
+                    im + cos * b - sin * a,
+                    total + a * a + b * b,
+                )
+            power += re * re + im * im
+        score = lane_max(power) / (RUN * variance)
+        unsteady = total / variance - score - antennas * (RUN - 1)
+        if score > max(least, least * peak[2], _STEADINESS * unsteady):
+            store(by_f, 0, power)
+            for other in range(_FRACTIONS):
+                f = other if by_f[other] > by_f[f] else f
+            fraction = _vertex(by_f, f) / _FRACTIONS
+            peak[0], peak[1] = first + (start - 1) * q + lag / 2, fraction - np.rint(fraction)
+            peak[2], peak[3], peak[4] = score / least, least * variance / (2 * q), unsteady / score
+    return peak[2] > 0
 
 
 @entry
-def _peaks(
-    y: Floats3, power: Floats2, best: Floats2, variance: Floats1, q: int, least: float
-) -> Reals2:
-    found, count = np.empty((len(variance) * _MAX_PEAKS_A_SLOT, 4)), 0
-    by_f = np.empty(_FRACTIONS, np.float32)
-    for n in range(0, best.size, LANES):
-        half, first = n // LANES & 1, n // (2 * LANES) * LANES
-        if lane_max(load(best, half * best.shape[1] + first)) < least:
-            continue
-        for chip in range(first, first + LANES):
-            score, at, noise = best[half, chip], 2 * chip + half, variance[chip // q]
-            if score < least or count == len(found) or not _is_highest(best, at, q):
-                continue
-            unsteady = -score - len(y) * (RUN - 1)
-            for i in range(RUN):
-                unsteady += power[half, chip + i * q] / noise
-            if score < _STEADINESS * unsteady:
-                continue
-            left = _fraction(y, max(at - 1, 0), q, by_f)[1]
-            right = _fraction(y, min(at + 1, best.size - 1), q, by_f)[1]
-            found[count, 1], middle = _fraction(y, at, q, by_f)
-            found[count, 0] = (at + _vertex(left, middle, right)) / 2
-            found[count, 2], found[count, 3] = score, noise
-            count += 1
-    return found[:count]
-
-
 def find_peaks(
-    residual: Floats3,
-    weights: Floats2,
-    q: int,
+    scene: Scene,
+    s: Search,
+    antennas: Ints1,
     first: int,
-    slots: int,
-    weakest: float,
-    twiddles: Floats1,
-) -> Reals2:
-    """The peaks of runs that start within some slots of the chip `first`, a tile's first.
+    stop: int,
+    levels: tuple[float, float],
+    peaks: Reals2,
+) -> int:
+    """Find the runs that start between two chips, and return how many rows of `peaks` they fill.
 
-    A row holds t, f, the score over its threshold, and that threshold in the weights' units.
+    `levels` are the `thresholds`. A row holds t, f, the score over its threshold, that threshold in
+    the weights' units, and what differs between the run's pulses over what they have in common.
     """
-    alive = np.flatnonzero(weights.any(axis=1))
-    gate, least = thresholds(q, max(len(alive), 1), weakest)
-    batch, found = max(4 * RUN, _BATCH_VALUES // (4 * q * max(len(alive), 1))), [np.empty((0, 4))]
-    for done in range(0, slots if len(alive) else 0, batch):
-        start, chips = first + done * q, (min(batch, slots - done) + RUN - 1) * q
-        y, power = np.empty((len(alive), 4, chips + LANES), "f4"), np.empty((2, chips), "f4")
-        _filter(
-            residual, weights, alive, start, q, _matched(q, _points(q, chips)), twiddles, y, power
-        )
-        peaks = _peaks(y, power, *_scores(y, power, q, gate), q, least)
-        found.append(peaks * (1, 1, 1 / least, least) + (start, 0, 0, 0))
-    return np.concatenate(found)
-
-
-@lru_cache(maxsize=1024)
-def _points(q: int, chips: int) -> int:
-    """The transform's length that filters so many chips for least. Long ones miss the cache."""
-    sizes = [size for size in (4 * q, 8 * q, 16 * q) if size <= MAX_POINTS]
-    return min(sizes, key=lambda size: -(-chips // (size - q - 2 * LANES)) * size**1.2)
+    q, found, count = s.q, 0, 0
+    reach = (RUN + 2) * q + 2 * LANES  # of a sum's scores
+    # Each sum serves the starts up to half a hop either way.
+    last = min(max(stop - s.hop * q // 2, 0) // LANES * LANES, scene.chips - reach)
+    if last < 0:
+        return 0
+    slots = min(max(stop - first - 1, 0) // (s.hop * q) * s.hop, last // q)
+    first = last - slots * q
+    _decimate(scene, max(first - q, 0), last + reach)
+    for slot in range(1 - _SCREENED, slots + 1):
+        _transform(scene, s, antennas, first + (slot + _SCREENED - 1) * q, slot + _SCREENED - 1)
+        if slot >= 0 and not (slot and (slots - slot) % s.hop):
+            _sum_slots(s, len(antennas), slot)
+            count = _screen(scene, s, len(antennas), first + slot * q, levels[0], count)
+    for n in range(count):
+        if found < len(peaks) and _is_highest(s, count, n):
+            found += _score(scene, s, antennas, n, levels[1], peaks[found])
+    return found

@@ -9,36 +9,31 @@ from receiver.dsp.core.linking import Ints1, Reals1, entry, inner, leaf
 from receiver.dsp.lora.acquisition.runs import FIRST_SURE, LAST_DOWN
 from receiver.dsp.lora.decoding.duplicates import is_masked, is_outshone
 from receiver.dsp.lora.decoding.header import sync_word
-from receiver.dsp.lora.detection.posterior import ratio
-from receiver.dsp.lora.detection.updates import COLOUR, lateness, lay_out, reread_sync
-from receiver.dsp.lora.replica import correlate, mix, project
-from receiver.dsp.lora.state.scene import DECODED, Packet, Scene, fits
-from receiver.dsp.lora.state.tables import MAX_UPCHIRPS, Tables
+from receiver.dsp.lora.detection.presence import Seen, presence, probe
+from receiver.dsp.lora.detection.updates import COLOUR, lay_out, reread_sync, timing_error
+from receiver.dsp.lora.replica import add_replica, project
+from receiver.dsp.lora.state.packets import DECODED, Packet
+from receiver.dsp.lora.state.scene import Scene, fits, weigh
+from receiver.dsp.lora.state.tables import MAX_UPCHIRPS
 
-FEWEST_UPCHIRPS, _USUAL_UPCHIRPS = 6, 8
+FEWEST_UPCHIRPS, _USUAL_UPCHIRPS = 6, 8  # that a chip can send, and LoRaWAN's
 # The prior of the usual length: a neighbour at the same lag can pass for more upchirps. It is
 # higher in a crowd that nearly all have that length.
 _USUAL_NATS, _CROWD_NATS, _CROWD, _CROWD_SHARE = 5.0, 18.0, 5, 0.8
 _PER_UPCHIRP = 0.3  # of those nats, against each upchirp beyond the usual
-_KAPPA, _FOLLOWING, _LEAST_VARIANCE = 10.0, 0.5, 0.02
-# In longer slots, a carrier that settles turns the phase.
-_STEADY_UP_TO_SF, _SETTLING_KAPPA = 9, 2.0
 _MASKED_SHARE = 0.25  # of a masked upchirp's evidence that counts
 _MISFIT, _MISFIT_VARIANCES = 0.01, 2.0  # in power: the model's error, and the noise's
 _SURELY_OVER = 8.0  # nats under the best, at which a count stops
-_LONG_RUN, _CLOCK_GAIN = 24, 0.1
-_MOVING_SPREAD = 0.1
+_LONG_RUN, _CLOCK_GAIN = 24, 0.1  # upchirps past which a loop of this gain follows the clock
 _PRESENT_NATS = 5.0  # of two upchirps and two downchirps
-
-Seen = tuple[complex, float]  # a correlation, and the Es/N0 that white noise would leave
 
 
 @leaf
-def usual_nats(scene: Scene, packets: int) -> float:
-    """The logarithm of the usual length's prior odds, given the scene's first packets."""
-    usual = 0
+def usual_nats(scene: Scene) -> float:
+    """The logarithm of the usual length's prior odds, given the packets so far."""
+    usual, packets = 0, scene.used[0]
     for k in range(packets):
-        usual += scene.packets[k].upchirps == _USUAL_UPCHIRPS
+        usual += scene.packets[k].header.upchirps == _USUAL_UPCHIRPS
     return _CROWD_NATS if usual > _CROWD_SHARE * packets + _CROWD else _USUAL_NATS
 
 
@@ -50,53 +45,19 @@ def start_prior(upchirps: int, nats: float) -> float:
     return -_PER_UPCHIRP * nats * min(upchirps - _USUAL_UPCHIRPS, _LONG_RUN)
 
 
-@leaf
-def probe(scene: Scene, t: Tables, p: Packet, i: int, back: int, own: float, like: int) -> Seen:
-    """Slot i's chirp `back` slots earlier, on the channel of `like`: 1 if it is there.
-
-    A share `own` of it has been subtracted.
-    """
-    s, origin = scene.slots[p.slot0 + i], p.origin
-    phase = s.phase
-    p.origin -= back * s.stretch * (1 << p.sf)
-    s.phase -= back * (p.cfo + s.cfo)
-    correlate(scene, t, p, i)
-    p.origin, s.phase = origin, phase
-    value, energy = 0j, 0.0
-    for m in range(len(scene.residual)):
-        gain = scene.gains[p.slot0 + like, m]
-        along = gain.conjugate() * t.heeds[i, m]
-        value += along * (t.seen[i, m] + own * scene.gains[p.slot0 + i, m])
-        energy += (along * gain).real
-    return value * (1 / energy if energy else 0.0), energy
-
-
-@leaf
-def presence(p: Packet, seen: Seen, phasor: complex) -> tuple[float, complex]:
-    """A probed chirp's log-likelihood ratio at the phase so far, and the phase for the next."""
-    value, energy = seen
-    if not energy:
-        return -2 * _CROWD_NATS, phasor
-    variance, spread = max(COLOUR / energy, _LEAST_VARIANCE), _MOVING_SPREAD * (p.memory < 1)
-    kappa = _KAPPA if p.sf <= _STEADY_UP_TO_SF else _SETTLING_KAPPA
-    following = phasor + _FOLLOWING * value
-    nats = ratio(value * phasor.conjugate(), variance, spread, kappa)
-    return nats, following * (1 / (abs(following) + 1e-9))
-
-
 @inner
-def start_scores(scene: Scene, t: Tables, p: Packet) -> Reals1:
+def start_scores(scene: Scene, p: Packet) -> Reals1:
     """Log-likelihood ratios that a fitted run has 0, 1, 2… upchirps before `FIRST_SURE`."""
     scores, best, count = np.empty(MAX_UPCHIRPS - LAST_DOWN), 0.0, 1
-    scores[0], p.memory, phasor = 0, 1, 1 + 0j
+    scores[0], p.fit.forgetting, phasor = 0, 1, 1 + 0j
     while count < len(scores) and (count <= FIRST_SURE or scores[count - 1] > best - _SURELY_OVER):
         i = max(FIRST_SURE - count, 0)
         lay_out(scene, p, i, False)
-        nats, phasor = presence(p, probe(scene, t, p, i, count + i - FIRST_SURE, 0.0, i), phasor)
+        nats, phasor = presence(p, probe(scene, p, i, count + i - FIRST_SURE, 0.0, i), phasor)
         scores[count] = scores[count - 1] + nats
         if count > _LONG_RUN:  # seven chirps cannot tell the clock well enough to reach this far
-            plain, tilted, _ = project(scene, t, p, i)
-            p.clock -= _CLOCK_GAIN * lateness(plain, tilted) / (count << p.sf)
+            plain, timing, _ = project(scene, p, i)
+            p.fit.clock -= _CLOCK_GAIN * timing_error(plain, timing) / (count << p.sf)
         best, count = max(best, scores[count]), count + 1
     return scores[:count]
 
@@ -110,59 +71,67 @@ def _is_foreign(seen: Seen) -> bool:
 
 
 @leaf
-def _move_start(scene: Scene, t: Tables, p: Packet, way: int, nats: float) -> None:
+def _move_start(scene: Scene, p: Packet, way: int, nats: float) -> None:
     """Set `late` if fewer upchirps are likelier, or with a `way` of −1, more."""
-    like = min(p.upchirps, _LONG_RUN) - FEWEST_UPCHIRPS // 2  # an upchirp that is surely its own
-    best, score, phasor = start_prior(p.upchirps, nats), 0.0, 1 + 0j
+    like = (
+        min(p.header.upchirps, _LONG_RUN) - FEWEST_UPCHIRPS // 2
+    )  # an upchirp that is surely its own
+    best, score, phasor = start_prior(p.header.upchirps, nats), 0.0, 1 + 0j
     for n in range(1, like - 1 if way > 0 else _USUAL_UPCHIRPS):
         if way > 0:
-            seen = probe(scene, t, p, n - 1, 0, scene.slots[p.slot0 + n - 1].weight, like)
+            seen = probe(scene, p, n - 1, 0, scene.slots[p.slot0 + n - 1].weight, like)
             more = -presence(p, seen, phasor)[0]
         else:
-            seen = probe(scene, t, p, 0, n, 0.0, 0)
+            seen = probe(scene, p, 0, n, 0.0, 0)
             more, phasor = presence(p, seen, phasor)
         # Only what speaks against the usual length can be in doubt.
-        doubtful = (more > 0) != (way * (p.upchirps - _USUAL_UPCHIRPS) >= n)
+        doubtful = (more > 0) != (way * (p.header.upchirps - _USUAL_UPCHIRPS) >= n)
         foreign = nats == _CROWD_NATS and _is_foreign(seen)
         if doubtful and (foreign or is_masked(scene, p, n - 1 if way > 0 else -n)):
             more *= _MASKED_SHARE
         score += more
-        if score + start_prior(p.upchirps - way * n, nats) > best:
-            best, p.late = score + start_prior(p.upchirps - way * n, nats), way * n
-        if score < -_SURELY_OVER and way * (p.upchirps - _USUAL_UPCHIRPS) <= n:
+        if score + start_prior(p.header.upchirps - way * n, nats) > best:
+            best, p.verdict.late = score + start_prior(p.header.upchirps - way * n, nats), way * n
+        if score < -_SURELY_OVER and way * (p.header.upchirps - _USUAL_UPCHIRPS) <= n:
             break
-    for i in range(p.late):  # they are some other packet's, which needs them back
-        mix(scene, t, p, i, 1.0)
+    for i in range(p.verdict.late):  # they are some other packet's, which needs them back
+        add_replica(scene, p, i, 1.0)
         scene.slots[p.slot0 + i].weight = 0
 
 
 @entry
-def recount(scene: Scene, t: Tables, rows: Ints1) -> None:
+def recount(scene: Scene, rows: Ints1) -> None:
     """Settle some packets' starts and sync words, and whether the undecoded ones are real."""
-    nats = usual_nats(scene, len(scene.packets))
+    nats = usual_nats(scene)
     for way in (1, -1):
         for k in rows:
             p = scene.packets[k]
-            if p.late or not (fits(scene, p.origin, 0.0) and t.rules.cancel):
+            if p.verdict.late or not (fits(scene, p.fit.origin, 0.0) and scene.rules.cancel):
                 continue
             # A length that is unusual in the first place is put right before the usual is doubted.
-            if way > 0 and p.upchirps != _USUAL_UPCHIRPS:
-                _move_start(scene, t, p, 1, nats)
+            if way > 0 and p.header.upchirps != _USUAL_UPCHIRPS:
+                _move_start(scene, p, 1, nats)
             elif way < 0:
-                _move_start(scene, t, p, -1, nats)
-                if p.upchirps == _USUAL_UPCHIRPS and not p.late:
-                    _move_start(scene, t, p, 1, nats)
+                _move_start(scene, p, -1, nats)
+                if p.header.upchirps == _USUAL_UPCHIRPS and not p.verdict.late:
+                    _move_start(scene, p, 1, nats)
     for k in rows:
         p = scene.packets[k]
-        p.counted = True
-        if not (fits(scene, p.origin, 0.0) and t.rules.cancel):
+        p.verdict.counted = True
+        if not (fits(scene, p.fit.origin, 0.0) and scene.rules.cancel):
             continue
         if p.state != DECODED:  # it may have been the sidelobes of one that is gone now
             left = 0.0
-            for i in (p.upchirps - 2, p.upchirps - 1, p.upchirps + 2, p.upchirps + 3):
-                seen = probe(scene, t, p, i, 0, scene.slots[p.slot0 + i].weight, i)
+            for i in (
+                p.header.upchirps - 2,
+                p.header.upchirps - 1,
+                p.header.upchirps + 2,
+                p.header.upchirps + 3,
+            ):
+                seen = probe(scene, p, i, 0, scene.slots[p.slot0 + i].weight, i)
                 left += presence(p, seen, 1 + 0j)[0]
-            p.shadow |= left < _PRESENT_NATS or is_outshone(scene, p)
-        if not p.comma:
-            reread_sync(scene, t, p)
-            p.sync = sync_word(scene, p)
+            p.verdict.shadow |= left < _PRESENT_NATS or is_outshone(scene, p)
+        if not p.header.comma:
+            reread_sync(scene, p)
+            p.header.sync = sync_word(scene, p)
+    weigh(scene, 0, scene.chips)

@@ -1,6 +1,7 @@
 """Brings the antennas of unslotted frames into step, by holding the early ones back."""
 
 import math
+from collections import deque
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
@@ -16,20 +17,21 @@ from comma_sdr.sync.resampling.interpolator import Interpolator, lowpass
 from receiver.dsp.lora.channeliser.lags import PIECE, REACH, Correlator, Lag
 from receiver.dsp.work import Frame
 
-_PULSE_CHIPS = 5
+_PULSE_CHIPS = 5  # half the span of the fractional delay's filter
 _SURE = 4.5  # deviations
-_EVERY = 16  # frames between measurements, once the antennas are known or the air seems empty
+_EVERY = (16, 42)  # for one channel and a plan: long frames between measurements, once all is known
 _TRIES = 12  # frames with a packet in them, before the next regular measurement
 _GONE = 0.08  # of the peak: an echo leaves more than this at the true lag
 _REPEATS = 0.2  # of the peak: preambles leave less than this a whole chirp away
 _SHARP_CHIPS = 0.08  # a vaguer peak may be the beat of two packets
 _PACKETS = 4  # so many at once do not share one echo
-_OTHER_PHASE_RAD = 0.5
-_VOTES = 3  # frames: longer than two preambles can overlap
+_OTHER_PHASE_RAD = 0.5  # a phase this far from the last is another device's
+_MEASURED_COLUMNS = 12 * PIECE  # a long frame
+_VOTES = 3  # measurements: longer than two preambles can overlap
 
 
 class Aligner:
-    """Measures on the frames as they come, so the frame that shows a delay is corrected too."""
+    """Measures on each channel's latest samples, so a frame that shows a delay is corrected too."""
 
     def __init__(self, info: StreamInfo) -> None:
         self._rate_hz = info.rate_hz
@@ -40,17 +42,30 @@ class Aligner:
         self._offers: dict[int, tuple[float, float, int]] = {}  # by antenna: delay, phase, votes
         self._steady: set[int] = set()  # antennas found in step since the last move
         self._wait, self._tries = 0, _TRIES
-        self._last: dict[int, Frame] = {}  # by channel, as it came
+        self._recent: dict[int, deque[Frame]] = {}  # by channel, as they came
+        self._due_at = -math.inf  # the sample from which a measurement may be due
 
     def __call__(self, frames: list[Frame]) -> list[Frame]:
         """The same frames, in step."""
         if len(self._delays) == 1:
             return frames
-        aligned = []
+        aligned: list[Frame] = []
         for _, group in groupby(frames, lambda frame: frame.sample):
             together = list(group)
-            self._consider(together)
-            aligned += [self._shifted(frame) for frame in together]
+            recent = [self._remember(frame) for frame in together]
+            span, columns = together[0].span, together[0].samples.shape[1]
+            assert span is not None
+            end = span.sample + columns * span.samples_per_chip / 2
+            heard = sum(frame.samples.shape[1] for frame in recent[0]) >= _MEASURED_COLUMNS
+            if (heard and end >= self._due_at) or span.last:
+                self._due_at = end + (_MEASURED_COLUMNS - PIECE) * span.samples_per_chip / 2
+                self._consider(recent)
+            aligned += map(self._shifted, recent)
+            for held in recent:  # what one measurement needs also covers the longest delay
+                for _ in range(len(held) - len(_measured(held))):
+                    held.popleft()
+            if columns >= _MEASURED_COLUMNS and self._wait > 0 and not self._tries:
+                self._recent = self._recent if self._delays.any() else {}  # none is needed
         return aligned
 
     def findings(self) -> dict[str, str]:
@@ -62,7 +77,7 @@ class Aligner:
         return {
             "delays": self._delays.tolist(),
             "offers": [[antenna, *offer] for antenna, offer in self._offers.items()],
-            "schedule": [self._wait, self._tries],
+            "schedule": [self._wait, self._tries, max(self._due_at, -1.0)],
             "steady": sorted(self._steady),
         }
 
@@ -70,23 +85,35 @@ class Aligner:
         """Go on from a checkpoint."""
         self._delays = np.array(state["delays"])
         self._offers = {m: (delay, phase, votes) for m, delay, phase, votes in state["offers"]}
-        self._wait, self._tries = state["schedule"]
+        self._wait, self._tries, self._due_at = state["schedule"]
         self._steady = set(state["steady"])
 
-    def _consider(self, frames: list[Frame]) -> None:
+    def _remember(self, frame: Frame) -> deque[Frame]:
+        assert frame.span is not None
+        recent = self._recent.setdefault(frame.span.channel, deque())
+        if recent and recent[-1].span and recent[-1].span.last:
+            recent.clear()
+        recent.append(frame)
+        return recent
+
+    def _consider(self, channels: list[deque[Frame]]) -> None:
         """Measure on the loudest channel if that is due, or if a packet may settle a doubt."""
         self._wait -= 1
         if self._wait >= 0 and not self._tries:
             return
-        levels = [_piece_powers(frame.samples) for frame in frames]
-        loudest = int(np.argmax([level.max() for level in levels]))
-        level, frame = levels[loudest], frames[loudest]
+        levels = [np.hstack([_piece_powers(f.samples) for f in _measured(c)]) for c in channels]
+        loudest = int(np.argmax([level.max(initial=0) for level in levels]))
+        level, frames = levels[loudest], _measured(channels[loudest])
         noise_spread = 4.5 / math.sqrt(PIECE * len(self._delays) / 2)
+        loud = np.flatnonzero(level > (1 + noise_spread) * level[level > 0].min(initial=np.inf))
         if self._wait < 0:
-            self._wait, self._tries = _EVERY, max(self._tries, 2)
-        elif not level.max() > (1 + noise_spread) * level.min():
+            self._wait, self._tries = _EVERY[len(channels) > 1], max(self._tries, 2)
+        elif not len(loud):
             return
-        self._tries = 0 if self._measure(frame) else self._tries - 1
+        y = np.hstack([frame.samples for frame in frames])
+        if len(loud) and frames[0].samples.shape[1] % PIECE == 0:  # the rest would add only noise
+            y = y[:, max(loud[0] - 1, 0) * PIECE : (loud[-1] + 2) * PIECE]
+        self._tries = 0 if self._measure(replace(frames[0], samples=y)) else self._tries - 1
 
     def _measure(self, frame: Frame) -> bool:
         """Whether every antenna was found where it was thought to be."""
@@ -142,12 +169,11 @@ class Aligner:
         self._offers[m] = abs(error), abs(lag.phase), votes
         return votes >= _VOTES
 
-    def _shifted(self, frame: Frame) -> Frame:
+    def _shifted(self, recent: deque[Frame]) -> Frame:
+        """The last of them."""
+        *earlier, frame = recent
         span, y = frame.span, frame.samples
         assert span is not None
-        last = self._last.pop(span.channel, None)
-        if not span.last:
-            self._last[span.channel] = frame
         if not self._delays.any():
             return frame
         columns = 2 * self._delays / span.samples_per_chip
@@ -155,8 +181,8 @@ class Aligner:
         lag = math.ceil(columns.max()) + self._pulse.reach + 2
         lead = lag + math.ceil(-columns.min()) + self._pulse.reach
         past = np.zeros((len(y), lead), np.complex64)
-        if last is not None:
-            tail = last.samples[:, -lead:]
+        if earlier:
+            tail = np.hstack([f.samples[:, -lead:] for f in earlier])[:, -lead:]
             past[:, lead - tail.shape[1] :] = tail
         x, shifted = np.concatenate([past, y], axis=1), np.empty_like(y)
         for m, delay in enumerate(columns):
@@ -173,8 +199,13 @@ class Aligner:
         )
 
 
+def _measured(recent: deque[Frame]) -> list[Frame]:
+    """The last frames that make a long one."""
+    return list(recent)[-math.ceil(_MEASURED_COLUMNS / recent[0].samples.shape[1]) :]
+
+
 def _piece_powers(y: NDArray[np.complex64]) -> NDArray[np.float64]:
-    """Of each piece that lies wholly in the stream, on all antennas together."""
-    pieces = y[:, : y.shape[1] // PIECE * PIECE].reshape(len(y), -1, PIECE)
+    """Of each piece on all antennas together; 0 unless it lies wholly in the stream."""
+    pieces = y[:, : y.shape[1] // PIECE * PIECE].reshape(len(y), y.shape[1] // PIECE, PIECE)
     whole = pieces[:, :, 0].any(0) & pieces[:, :, -1].any(0)
-    return mean_power(pieces).sum(0)[whole] if whole.any() else np.zeros(1)
+    return mean_power(pieces).sum(0) * whole

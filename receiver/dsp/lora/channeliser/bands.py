@@ -4,6 +4,7 @@ Light enough to ask before anything starts.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,14 +20,14 @@ GRID_CHIPS = 128  # frames start and end at multiples of this
 MARGIN_CHIPS = 256  # of zeros, at least, before and after a run of frames
 # The filter is within −55 dB of 1 up to 0.8 cycles a chip, and 90 dB down from 0.9, where a
 # 125 kHz packet starts that is 25 kHz under a channel 200 kHz away.
-FLAT_CYCLES = 0.8
 STOP_CYCLES = 0.92  # nothing is left from here on
 REACH_CHIPS = 48  # its impulse response is under −120 dB from here on
-_EDGE_CYCLES = 0.8422
-_EDGE_WIDTH_CYCLES = 0.0204
-# A short frame is out sooner. A plan searches long chirps, whose overlap a long frame spares.
-_FRAME_S, _PLAN_FRAME_S = (3 << 13) / 125_000, (1 << 16) / 125_000
-_FRAME_BYTES = 16 << 20
+_EDGE_CYCLES, _EDGE_WIDTH_CYCLES = 0.8422, 0.0204  # the edge that meets those two figures
+# A live source's frames are short, so that messages are soon out. A recording's are long, since a
+# crowd takes fewer updates that way. An engine that is behind joins short ones up to that length.
+SHORT_FRAME_S, LONG_FRAME_S = (1 << 12) / 125_000, (3 << 13) / 125_000
+_FRAMES_BYTES = 16 << 20  # of all channels' frames together; several such are in flight
+_LEAST_FRAME_CHIPS = 1024  # of a narrow channel: more than the margins
 
 
 @dataclass(frozen=True)
@@ -52,11 +53,16 @@ def passband(cycles_per_chip: ArrayLike, samples_per_chip: float = math.inf) -> 
     return gain
 
 
-def frame_chips(profile: LoraProfile, antennas: int, bandwidth_hz: float | None = None) -> int:
-    """The chips in a whole frame of a channel, by default of the profile's first."""
-    duration_s = _FRAME_S if len(profile.channels) == 1 else _PLAN_FRAME_S
-    wanted = round(duration_s * (bandwidth_hz or profile.channels[0].bandwidth_hz) / GRID_CHIPS)
-    return GRID_CHIPS * min(wanted, _FRAME_BYTES // (16 * antennas * GRID_CHIPS))
+def frame_chips(held: Sequence[Band], info: StreamInfo, bandwidth_hz: float) -> int:
+    """The chips in a whole frame of a channel. Those of all widths last alike, or nearly."""
+    fitting_s = _FRAMES_BYTES / channel_bytes_per_s(held, info)
+    duration_s = min(SHORT_FRAME_S if info.live else LONG_FRAME_S, max(fitting_s, SHORT_FRAME_S))
+    return max(GRID_CHIPS * round(duration_s * bandwidth_hz / GRID_CHIPS), _LEAST_FRAME_CHIPS)
+
+
+def channel_bytes_per_s(held: Sequence[Band], info: StreamInfo) -> float:
+    """Of these channels' frames."""
+    return 16 * info.channels * sum(band.bandwidth_hz for band in held)
 
 
 def bands(profile: LoraProfile, info: StreamInfo) -> list[Band]:

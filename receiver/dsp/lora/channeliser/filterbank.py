@@ -7,9 +7,8 @@ With r source samples to a column (half a chip) and a centre of f cycles a sampl
 Windows lie on a fixed grid of the source, so block sizes cannot change any rounding.
 """
 
-import cmath
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -21,19 +20,13 @@ from comma_sdr.jit import kernel
 from comma_sdr.sync.fft import fft, ifft, pyfftw
 from receiver.dsp.lora.channeliser.bands import REACH_CHIPS, STOP_CYCLES, Band, passband
 
-Piece = tuple[int, NDArray[np.complex64]]  # the first column, and (antennas, columns)
+Columns = NDArray[np.complex64]
 
-# A window should stay in the cache, yet be long beside the filter, and short beside a frame.
-_WINDOW_VALUES = 1 << 16
-_WINDOW_CHIPS = (512, 2048)
-
-
-def phasor(cycles: float, count: int, phase_cycles: float = 0.0) -> NDArray[np.complex64]:
-    """exp(j2π·(phase_cycles + cycles·n)) for n < count."""
-    side = math.isqrt(count) + 1
-    turns = cycles * np.arange(side)
-    coarse = np.exp(2j * np.pi * (phase_cycles + side * turns)).astype(np.complex64)
-    return np.outer(coarse, np.exp(2j * np.pi * turns).astype(np.complex64)).reshape(-1)[:count]
+# FFTW's estimated plans take 2 ns a point up to this length, and 3 to 4 ns beyond it.
+_WINDOW_SAMPLES = 12_288
+_WINDOW_CHIPS = (512, 2048)  # long beside the filter, and short beside a frame
+_DEAD = 1e-7  # in power, against the median antenna: rounding errors, not even noise
+_PROBES = 64  # samples of a window that tell that
 
 
 def column_step(rate_hz: float, bandwidth_hz: float) -> Fraction:
@@ -41,25 +34,28 @@ def column_step(rate_hz: float, bandwidth_hz: float) -> Fraction:
     return Fraction(rate_hz) / Fraction(2 * bandwidth_hz)
 
 
-class Channeliser:
-    """Turns (n, antennas) into pieces of each band at two samples a chip, with no delay."""
+class FilterBank:
+    """Turns (n, antennas) into each band at two samples a chip, with no delay."""
 
-    def __init__(self, bands: Sequence[Band], info: StreamInfo) -> None:
-        steps = [column_step(info.rate_hz, band.bandwidth_hz) for band in bands]
+    def __init__(self, groups: Sequence[Sequence[Band]], info: StreamInfo) -> None:
+        """The bands of each group have one width."""
+        steps = [column_step(info.rate_hz, bands[0].bandwidth_hz) for bands in groups]
         chip = 2 * float(max(steps))
-        fewest, most = (count * chip for count in _WINDOW_CHIPS)
-        wanted = min(max(_WINDOW_VALUES / info.channels, fewest), most)
+        wanted = min(max(_WINDOW_SAMPLES, _WINDOW_CHIPS[0] * chip), _WINDOW_CHIPS[1] * chip)
         # Each `unit` samples, a column of every band falls on a sample.
         unit = math.lcm(*(step.numerator for step in steps))
-        aligned = unit <= wanted / 16
+        aligned = unit <= wanted / 4
         unit = unit if aligned else 1
-        size = unit << round(math.log2(wanted / unit))
-        self._guard = unit * math.ceil(REACH_CHIPS * chip / unit)
-        self._hop = size - 2 * self._guard
-        plans: dict[int, Any] = {}  # bands of one width take turns in the same buffers
-        self._tuners = [_Tuner(band, info, size, self._guard, aligned, plans) for band in bands]
+        size = min(
+            (unit * odd << max(round(math.log2(wanted / unit / odd)), 0) for odd in (1, 3)),
+            key=lambda size: abs(math.log(size / wanted)),
+        )
+        self._guard = math.ceil(REACH_CHIPS * chip)
+        self._hop = (size - 2 * self._guard) // unit * unit
+        shape = size, self._guard, self._hop
+        self.tuners = [Tuner(bands, info, *shape, aligned) for bands in groups]
         self._forward = _plan(info.channels, size, "FFTW_FORWARD")
-        self._window: NDArray[np.complex64] = self._forward.input_array
+        self._window: Columns = self._forward.input_array
         self.begin(0)
 
     def begin(self, index: int) -> None:
@@ -72,30 +68,34 @@ class Channeliser:
         """The first sample that has a part in the columns from sample `index` on."""
         return index - index % self._hop - self._guard
 
-    def push(self, samples: NDArray[np.complex64]) -> list[list[Piece]]:
-        """For each window that `samples` complete, a piece of each band."""
-        pieces, size = [], self._window.shape[1]
+    def push(self, samples: NDArray[np.complex64]) -> Iterator[None]:
+        """Pause at each window that `samples` complete, while the tuners hold its columns."""
+        size = self._window.shape[1]
+        samples = samples.view()
+        samples.flags.writeable = False  # one kind of array means one compiled kernel
         while len(samples):
             head, samples = samples[: size - self._filled], samples[size - self._filled :]
-            self._window[:, self._filled : self._filled + len(head)] = head.T
+            _transpose(head, self._window, self._filled)
             self._filled += len(head)
             if self._filled == size:
                 self._forward.execute()
-                spectrum = self._forward.output_array
-                pieces.append([tuner(spectrum, self._start) for tuner in self._tuners])
-                self._window[:, : 2 * self._guard] = self._window[:, self._hop :]
-                self._start, self._filled = self._start + self._hop, 2 * self._guard
-        return pieces
+                if len(self._window) > 1:
+                    _mute_dead(self._window, self._forward.output_array)
+                for tuner in self.tuners:
+                    tuner.tune(self._forward.output_array, self._start)
+                yield
+                self._window[:, : size - self._hop] = self._window[:, self._hop :]
+                self._start, self._filled = self._start + self._hop, size - self._hop
 
-    def flush(self) -> list[list[Piece]]:
-        """The pieces up to the last sample, as if zeros followed."""
+    def flush(self) -> Iterator[None]:
+        """The same up to the last sample, as if zeros followed."""
         last = self.needed(self._start + self._filled)
         count = last + self._window.shape[1] - self._start - self._filled
-        return self.push(np.broadcast_to(np.complex64(0), (count, len(self._window))))
+        return self.push(np.zeros((count, len(self._window)), np.complex64))
 
 
-class _Tuner:
-    """One band out of a window's spectrum.
+class Tuner:
+    """The bands of one width out of a window's spectrum: its columns from `first` to `stop`.
 
     If the columns are `aligned` with the window, an inverse FFT gives them. At any other rate the
     same sum is a convolution with a chirp (Bluestein), at about four times the cost.
@@ -103,59 +103,61 @@ class _Tuner:
 
     def __init__(
         self,
-        band: Band,
+        bands: Sequence[Band],
         info: StreamInfo,
         size: int,
         guard: int,
+        hop: int,
         aligned: bool,
-        plans: dict[int, Any],
     ) -> None:
-        step = column_step(info.rate_hz, band.bandwidth_hz)
-        centre = Fraction(band.offset_hz) / Fraction(info.rate_hz)
-        self._step, self._centre = step.as_integer_ratio(), centre.as_integer_ratio()
-        self._size, self._guard = size, guard
-        chip = 2 * float(step)
+        step = column_step(info.rate_hz, bands[0].bandwidth_hz)
+        centres = [Fraction(band.offset_hz) / Fraction(info.rate_hz) for band in bands]
+        self._step, self._centres = step.as_integer_ratio(), [c.as_integer_ratio() for c in centres]
+        self._size, self._guard, self._hop = size, guard, hop
+        chip, columns = 2 * float(step), math.ceil(hop / step)
         count = int(size / step) if aligned else math.ceil(2 * STOP_CYCLES * size / chip)
-        self._first_bin = round(centre * size) - count // 2
-        cycles = (self._first_bin + np.arange(count)) / size - float(centre)
-        self._lowest_cycles = float(cycles[0])
-        gain = passband(cycles * chip, chip) / size
-        columns = math.ceil((size - 2 * guard) / step)
-        self._mixer = phasor(self._lowest_cycles * float(step), columns)
-        self._chirp: NDArray[np.complex64] | None = None
+        self._first_bins = np.array([round(centre * size) - count // 2 for centre in centres])
+        cycles = (self._first_bins[:, None] + np.arange(count)) / size
+        cycles -= np.array(centres, np.float64)[:, None]
+        self._lowest_cycles = cycles[:, 0].tolist()
+        gains = passband(cycles * chip, chip) / size
+        mixers = np.exp(2j * np.pi * cycles[:, :1] * float(step) * np.arange(columns))
+        self._chirp: Columns | None = None
         if aligned:
-            if count not in plans:
-                plans[count] = _plan(info.channels, count, "FFTW_BACKWARD")
-            self._inverse = plans[count]
+            self._inverse = _plan(len(bands) * info.channels, count, "FFTW_BACKWARD")
+            gains = gains * np.exp(2j * np.pi * guard / size * np.arange(count))
         else:
             length = 1 << (count + columns).bit_length()
             lags = np.arange(length)
             lags[columns:] = length - lags[columns:]
             chirp = np.exp(1j * np.pi * float(step / size) * np.arange(length) ** 2.0)
             self._chirp = fft(chirp[lags].conj() / length)
-            self._mixer = (self._mixer * chirp[:columns]).astype(np.complex64)
-            gain = gain * chirp[:count]
-        self._gain = gain.astype(np.complex64)
+            mixers, gains = mixers * chirp[:columns], gains * chirp[:count]
+        self._gains, self._mixers = gains.astype(np.complex64), mixers.astype(np.complex64)
+        self._phases = np.zeros(len(bands))  # cycles, at the first column
+        self.first = self.stop = 0
 
-    def __call__(self, spectrum: NDArray[np.complex64], start: int) -> Piece:
+    def tune(self, spectrum: Columns, start: int) -> None:
+        """Take the spectrum of the window that starts at this sample."""
         samples, columns = self._step
-        first = -(-(start + self._guard) * columns // samples)
-        stop = -(-(start + self._size - self._guard) * columns // samples)
-        at = (first * samples - start * columns) / columns  # of the first column, in the window
+        self.first = -(-(start + self._guard) * columns // samples)
+        self.stop = -(-(start + self._guard + self._hop) * columns // samples)
+        at = (self.first * samples - start * columns) / columns  # the first column, in the window
         if self._chirp is None:
-            _gather(spectrum, self._first_bin, self._gain, self._inverse.input_array)
+            _select(spectrum, self._first_bins, self._gains, self._inverse.input_array)
             self._inverse.execute()
-            y, skip = self._inverse.output_array, self._guard * columns // samples
+            self._y: Columns = self._inverse.output_array
         else:
-            padded = np.zeros((len(spectrum), len(self._chirp)), np.complex64)
-            gain = self._gain * phasor(at / self._size, len(self._gain))
-            _gather(spectrum, self._first_bin, gain, padded)
-            y, skip = ifft(fft(padded), self._chirp), 0
-        cycles, period = self._centre
-        turns = self._lowest_cycles * at - start * cycles % period / period
-        piece = np.empty((len(y), stop - first), np.complex64)
-        _gather(y, skip, self._mixer[: stop - first] * cmath.exp(2j * math.pi * turns), piece)
-        return first, piece
+            padded = np.zeros((len(self._gains) * len(spectrum), len(self._chirp)), np.complex64)
+            delay = np.exp(2j * np.pi * at / self._size * np.arange(self._gains.shape[1]))
+            _select(spectrum, self._first_bins, self._gains * delay.astype(np.complex64), padded)
+            self._y = ifft(fft(padded), self._chirp)
+        pairs = zip(self._lowest_cycles, self._centres, strict=True)
+        self._phases[:] = [low * at - start * cycles % per / per for low, (cycles, per) in pairs]
+
+    def read(self, first: int, stop: int, out: Columns, to: int) -> None:
+        """Put some of its columns into (bands, antennas, columns), from the column `to` on."""
+        _mix(self._y, self._mixers, self._phases, first - self.first, stop - first, out, to)
 
 
 def _plan(rows: int, size: int, direction: str) -> Any:
@@ -165,17 +167,51 @@ def _plan(rows: int, size: int, direction: str) -> Any:
 
 
 @kernel
-def _gather(
-    x: NDArray[np.complex64], first: int, gain: NDArray[np.complex64], out: NDArray[np.complex64]
-) -> None:
-    """out[m, k] = x[m, first + k]·gain[k], with x's rows taken as periodic."""
-    size = x.shape[1]
-    for row in range(len(x)):
-        done = 0
-        while done < len(gain):
-            at = (first + done) % size
-            count = min(size - at, len(gain) - done)
-            a, b, c = x[row, at : at + count], gain[done : done + count], out[row, done:]
-            for i in range(count):
+def _transpose(samples: NDArray[np.complex64], window: Columns, to: int) -> None:
+    for m in range(len(window)):
+        row = window[m, to:]
+        for n in range(len(samples)):
+            row[n] = samples[n, m]
+
+
+@kernel
+def _mute_dead(window: Columns, spectrum: Columns) -> None:
+    """Zero the antennas that are constant, or far quieter than most."""
+    power, step = np.empty(len(window)), window.shape[1] // _PROBES
+    for m in range(len(window)):
+        power[m] = 0
+        for n in range(1, _PROBES):
+            change = window[m, n * step] - window[m, (n - 1) * step + (n & 1)]
+            power[m] += np.float64(change.real) ** 2 + np.float64(change.imag) ** 2
+    for m in range(len(window)):
+        louder = 0
+        for other in range(len(window)):
+            louder += _DEAD * power[other] > power[m]
+        for n in range(spectrum.shape[1] * (2 * louder > len(window) or louder > 0 == power[m])):
+            spectrum[m, n] = 0
+
+
+@kernel
+def _select(spectrum: Columns, first_bins: NDArray[np.int64], gains: Columns, out: Columns) -> None:
+    """Each band's bins of each antenna, times its gains. The spectrum is periodic."""
+    size, count = spectrum.shape[1], gains.shape[1]
+    for row in range(len(out)):
+        band, done = row // len(spectrum), 0
+        while done < count:
+            at = (first_bins[band] + done) % size
+            a, b, c = spectrum[row % len(spectrum), at:], gains[band, done:], out[row, done:]
+            for i in range(min(size - at, count - done)):
                 c[i] = a[i] * b[i]
-            done += count
+            done += size - at
+
+
+@kernel
+def _mix(
+    y: Columns, mixers: Columns, phases: NDArray[Any], first: int, count: int, out: Columns, to: int
+) -> None:
+    for band in range(len(out)):
+        phasor, b = np.complex64(np.exp(2j * np.pi * phases[band])), mixers[band, first:]
+        for m in range(out.shape[1]):
+            a, c = y[band * out.shape[1] + m, first:], out[band, m, to:]
+            for i in range(count):
+                c[i] = a[i] * b[i] * phasor

@@ -85,6 +85,5 @@ def warm_up() -> None:
     """Compile the frontend's kernels, or load them from the cache."""
     conditioner.warm_up()
     profile = LoraProfile.from_dict({"name": "lora"})
-    frontend = Frontend(profile, StreamInfo(2 * profile.bandwidth_hz, 1))
-    frontend.push(Block(0, np.ones((4096, 1), np.complex64)))
-    frontend.flush()
+    frontend = Frontend(profile, StreamInfo(2 * profile.bandwidth_hz, 2))
+    frontend.push(Block(0, np.ones((8192, 2), np.complex64)))

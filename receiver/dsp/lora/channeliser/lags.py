@@ -10,22 +10,22 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from comma_sdr.sync.cleaning import level_slots, power, surprise
+from comma_sdr.sync.cleaning import level_slots, power, significance
 from comma_sdr.sync.fft import fft, ifft
 from comma_sdr.sync.resampling.interpolator import lowpass
 
 PIECE = 4096  # about a third of the shortest usual packet
-REACH = 6144
+REACH = 6144  # the longest lag
 _SIZE = PIECE + 2 * REACH
-_LEVEL = 256
+_LEVEL = 256  # columns that are levelled alike
 # Every packet covers this band, whatever its carrier. At the edges they would each pull the peak.
 _WIDTH = 0.3
 _BAND = np.abs(np.fft.fftfreq(_SIZE)) < _WIDTH / 2
-_SURPRISE = 22.0  # noise reaches it at some lag once in a million times
+_SIGNIFICANCE = 22.0  # noise reaches it at some lag once in a million times
 _RIVAL = 0.85  # a preamble repeats, so a peak must stand above the next
 _AUDIBLE = 8.0  # one piece's peak over the noise
 _SPIKY = 2.5  # a spectrogram's second moment: 2 for noise, more where chirps look like tones
-_NEAR, _FINE = 10, 32
+_NEAR, _FINE = 10, 32  # columns of a peak, and steps of a column within it
 _GRID = np.arange(-2 * _FINE, 2 * _FINE + 1) / _FINE
 _BETWEEN = lowpass(np.arange(-_NEAR, _NEAR + 1.0)[:, None] - _GRID, 0.5, _NEAR - 2)
 
@@ -63,7 +63,7 @@ class Correlator:
         excess = power(c).sum(0) - len(c)
         peak = _NEAR + int(excess[_NEAR:-_NEAR].argmax())
         top = float(excess[peak])
-        if not len(c) or surprise(top + len(c), len(c)) < _SURPRISE:
+        if not len(c) or significance(top + len(c), len(c)) < _SIGNIFICANCE:
             return None
         there = REACH + round(assumed)
         rest = float(excess[there]) / top if 0 <= there < len(excess) else 0.0
@@ -95,7 +95,7 @@ def _levelled(row: NDArray[np.complex64]) -> NDArray[np.complex64]:
 
 
 def _count_channels(peaks: NDArray[np.complexfloating]) -> int:
-    """One more than the times that the phase turns from piece to piece, by more than noise does."""
-    turns = np.abs(np.angle(peaks[1:] * peaks[:-1].conj()))
+    """One more than the times that the phase moves from piece to piece, by more than noise does."""
+    steps = np.abs(np.angle(peaks[1:] * peaks[:-1].conj()))
     doubt = np.sqrt((1 / power(peaks[1:]) + 1 / power(peaks[:-1])) / 2)
-    return 1 + int(np.count_nonzero(turns > np.minimum(0.3 + 2.5 * doubt, math.pi / 2)))
+    return 1 + int(np.count_nonzero(steps > np.minimum(0.3 + 2.5 * doubt, math.pi / 2)))

@@ -10,15 +10,7 @@ from numpy.typing import NDArray
 
 from comma_sdr.air.lora import BLOCK_MASKS
 from comma_sdr.jit import inline
-from receiver.dsp.core.linking import (
-    Bytes1,
-    Ints1,
-    Ints2,
-    Reals1,
-    entry,
-    inner,
-    leaf,
-)
+from receiver.dsp.core.linking import Bytes1, Ints1, Ints2, Reals1, entry, inner, leaf
 from receiver.dsp.core.planar import Ints
 from receiver.dsp.lora.detection.posterior import COST_STEP
 
@@ -27,27 +19,26 @@ _VALUES = 8  # of each chirp
 _REACH = round(13 / COST_STEP)  # a value or a codeword this far behind the best is not listed
 _FURTHEST = round(18 / COST_STEP)  # nor is one this far behind each chirp's best value
 _SUSPECT = round(7 / COST_STEP)
-_STILL_UNTRIED = 0.3
-_NONE = 1 << 20
+_STILL_UNTRIED = 0.3  # of the untried posterior, after four more bases
+_NONE = 1 << 20  # the cost of an empty place in a list
 # Rows of the scratch space, after each chirp's best values and their costs.
 _BASIS, _SUMS, _TOTALS = 16, 17, 21
 _MASKS = np.array([[0] * 8] + [[*BLOCK_MASKS[n], *[0] * (4 - n)] for n in range(1, 5)])
 POSTERIOR = np.exp(-COST_STEP * np.arange(256))
 
 Costs = NDArray[np.uint8]
-Odds = NDArray[np.float64]
 
 
 @inline
 def _word(value: int, i: int, bits: int) -> int:
-    gray, turn = value ^ (value >> 1), i % bits
-    return (gray << turn | gray >> (bits - turn)) & ((1 << bits) - 1)
+    gray, shift = value ^ (value >> 1), i % bits
+    return (gray << shift | gray >> (bits - shift)) & ((1 << bits) - 1)
 
 
 @inline
 def _value(word: int, i: int, bits: int) -> int:
-    turn = i % bits
-    value = (word >> turn | word << (bits - turn)) & ((1 << bits) - 1)
+    shift = i % bits
+    value = (word >> shift | word << (bits - shift)) & ((1 << bits) - 1)
     for shift in (1, 2, 4, 8):
         value ^= value >> shift
     return value

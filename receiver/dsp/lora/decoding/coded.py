@@ -102,3 +102,11 @@ def _sent(symbols: Ints, order: Ints, chirps: Ints) -> Ints:
         for i in range(len(order)):
             sent[k, order[i]] = chirps[i, symbols[k, i]]
     return sent
+
+
+def warm_up(settings: LoraFormat) -> None:
+    """Compile the search, or load it from the cache."""
+    chirps = settings.data_chirps(coded.radio_length(4, settings))
+    log_posterior = np.full((1, chirps, settings.q), -12, np.float32)
+    log_posterior[:, :, :8:4] = np.log(0.5)  # no path fits, so every pass runs
+    decode_coded(log_posterior, 4, settings, 256, 1.0, 0)

@@ -7,22 +7,22 @@ and around the preamble it repeats as a preamble does.
 import numpy as np
 
 from receiver.dsp.core.linking import leaf
-from receiver.dsp.lora.state.scene import (
+from receiver.dsp.lora.state.packets import (
     DECODED,
     DROPPED,
     HEADLESS,
     Packet,
-    Scene,
     downchirps,
     slot_offset,
 )
+from receiver.dsp.lora.state.scene import Scene
 
 _ALIKE = 0.7  # the squared cosine between two channels
 _LEFT_OF_PREAMBLE, _LEFT_OF_DATA = 10**-2.5, 10**-4.2  # in power
-_SHADOW, _WEAKER = 10**-1.5, 0.1
-_NEAR_SLOTS = 2.5
+_SHADOW, _WEAKER = 10**-1.5, 0.1  # in power: what may be a loud packet's distortion
+_NEAR_SLOTS = 2.5  # as far as a misread preamble is off
 _ECHO_CHIPS, _ECHO_BINS = 4.0, 0.3  # a second path is no further off
-_SAME_CHIPS = 1.0
+_SAME_CHIPS = 1.0  # the matched filter's resolution
 _PATH_CHIPS, _IN_STEP = 4.0, 0.97  # no second device keeps the phase of another so well
 _SURE_SLOT = 5  # every packet has an upchirp there
 _MASKING = 0.15  # another's power along a packet's channel, over the packet's own
@@ -50,8 +50,10 @@ def _alike(scene: Scene, a: Packet, b: Packet) -> bool:
 def _apart(scene: Scene, a: Packet, b: Packet) -> tuple[float, float]:
     """How much later the first one's downchirps start, and how much higher its carrier is there."""
     s, z = scene.slots[a.slot0 + downchirps(a)], scene.slots[b.slot0 + downchirps(b)]
-    late = a.origin - b.origin + slot_offset(a, downchirps(a)) - slot_offset(b, downchirps(b))
-    return late + s.delay - z.delay, a.cfo - b.cfo + s.cfo - z.cfo
+    late = (
+        a.fit.origin - b.fit.origin + slot_offset(a, downchirps(a)) - slot_offset(b, downchirps(b))
+    )
+    return late + s.delay - z.delay, a.fit.cfo - b.fit.cfo + s.cfo - z.cfo
 
 
 @leaf
@@ -63,9 +65,13 @@ def is_leftover(scene: Scene, k: int) -> bool:
         power += (gain.real**2 + gain.imag**2) / scene.gains.shape[1]
     for other in range(k):
         o = scene.packets[other]
-        if power < _LEFT_OF_PREAMBLE * o.power:
-            middle = (p.origin + (_SURE_SLOT << p.sf) - o.origin) / (1 << o.sf)
-            reach = o.seen if power < _LEFT_OF_DATA * o.power else o.data * (o.sf == p.sf)
+        if power < _LEFT_OF_PREAMBLE * o.fit.power:
+            middle = (p.fit.origin + (_SURE_SLOT << p.sf) - o.fit.origin) / (1 << o.sf)
+            reach = (
+                o.observed
+                if power < _LEFT_OF_DATA * o.fit.power
+                else o.header.data * (o.sf == p.sf)
+            )
             if reach and -2 < middle < reach + _SURE_SLOT and _alike(scene, p, o):
                 return True
     return False
@@ -77,14 +83,14 @@ def is_new(scene: Scene, k: int) -> bool:
     p = scene.packets[k]
     for other in range(k):
         o = scene.packets[other]
-        near = abs(o.origin - p.origin) < (o.upchirps + p.upchirps) << p.sf
+        near = abs(o.fit.origin - p.fit.origin) < (o.header.upchirps + p.header.upchirps) << p.sf
         if o.sf != p.sf or o.state == DROPPED or not near:
             continue
         late, higher = _apart(scene, p, o)
         if abs(late) < _NEAR_SLOTS * (1 << p.sf) and _alike(scene, p, o):
             if abs(late) < _SAME_CHIPS and abs(higher) < _ECHO_BINS:
                 return False
-            p.shadow |= p.power < _SHADOW * o.power
+            p.verdict.shadow |= p.fit.power < _SHADOW * o.fit.power
     return True
 
 
@@ -94,8 +100,8 @@ def is_masked(scene: Scene, p: Packet, i: int) -> bool:
     q = 1 << p.sf
     for k in range(len(scene.packets)):
         o = scene.packets[k]
-        since = (p.origin - o.origin) / q + i + 0.5
-        if o.sf == p.sf and o.slot0 != p.slot0 and 0 < since < o.upchirps:
+        since = (p.fit.origin - o.fit.origin) / q + i + 0.5
+        if o.sf == p.sf and o.slot0 != p.slot0 and 0 < since < o.header.upchirps:
             late, higher = _apart(scene, p, o)
             inner, own, _ = _products(scene, p, o)
             if abs((late - higher + q / 2) % q - q / 2) < _SAME_CHIPS and inner > _MASKING * own**2:
@@ -106,11 +112,11 @@ def is_masked(scene: Scene, p: Packet, i: int) -> bool:
 @leaf
 def is_outshone(scene: Scene, p: Packet) -> bool:
     """Whether an undecoded packet, which no header vouches for, may be a loud one's distortion."""
-    for k in range(len(scene.packets) if p.state == HEADLESS or p.comma else 0):
+    for k in range(len(scene.packets) if p.state == HEADLESS or p.header.comma else 0):
         o = scene.packets[k]
-        since = p.origin + slot_offset(p, p.upchirps) - o.origin
-        within = 0 < since < slot_offset(o, o.count) + slot_offset(p, p.upchirps)
-        if within and p.power < _WEAKER * o.power and _alike(scene, p, o):
+        since = p.fit.origin + slot_offset(p, p.header.upchirps) - o.fit.origin
+        within = 0 < since < slot_offset(o, o.header.count) + slot_offset(p, p.header.upchirps)
+        if within and p.fit.power < _WEAKER * o.fit.power and _alike(scene, p, o):
             return True
     return False
 
@@ -118,10 +124,10 @@ def is_outshone(scene: Scene, p: Packet) -> bool:
 @leaf
 def _coherence(scene: Scene, a: Packet, b: Packet) -> float:
     """How steady the phase between two packets of one length stays over their data: 1 at best."""
-    total, count = 0j, a.count - a.data
+    total, count = 0j, a.header.count - a.header.data
     for n in range(count):
-        s, z = scene.slots[a.slot0 + a.data + n], scene.slots[b.slot0 + b.data + n]
-        total += np.exp(2j * np.pi * (s.phase - z.phase + n * (a.cfo - b.cfo)))
+        s, z = scene.slots[a.slot0 + a.header.data + n], scene.slots[b.slot0 + b.header.data + n]
+        total += np.exp(2j * np.pi * (s.phase - z.phase + n * (a.fit.cfo - b.fit.cfo)))
     return abs(total) / count
 
 
@@ -130,15 +136,19 @@ def is_echo(scene: Scene, p: Packet) -> bool:
     """Whether a decoded packet with the same payload is the same transmission."""
     for k in range(len(scene.packets)):
         o = scene.packets[k]
-        same = o.state == DECODED and o.sf == p.sf and o.count - o.data == p.count - p.data
-        for n in range(p.length):
-            same = same and o.payload[n] == p.payload[n]
+        same = (
+            o.state == DECODED
+            and o.sf == p.sf
+            and o.header.count - o.header.data == p.header.count - p.header.data
+        )
+        for n in range(p.header.length):
+            same = same and o.verdict.payload[n] == p.verdict.payload[n]
             if not same:
                 break
         if not same:
             continue
         late, higher = _apart(scene, p, o)
-        unequal = min(o.power, p.power) < _WEAKER * max(o.power, p.power)
+        unequal = min(o.fit.power, p.fit.power) < _WEAKER * max(o.fit.power, p.fit.power)
         along = abs(late) < _NEAR_SLOTS * (1 << p.sf) and _alike(scene, p, o)
         # A wrong whole bin of offset moves the time and the carrier alike.
         if along and (unequal or abs(late - higher) < _SAME_CHIPS):

@@ -4,39 +4,38 @@ import numpy as np
 
 from comma_sdr.air.lora import FIRST_BLOCK_CHIRPS, HEADER_CHECK_MASKS, HEADER_NIBBLES
 from comma_sdr.jit import inline
-from receiver.dsp.core.linking import (
-    entry,
-    inner,
-    leaf,
-)
+from receiver.dsp.core.linking import entry, inner, leaf
 from receiver.dsp.lora.decoding.blocks import LIST, POSTERIOR, list_codewords, nibbles_of
-from receiver.dsp.lora.state.scene import HEADLESS, OPEN, Packet, Scene
-from receiver.dsp.lora.state.tables import Tables
+from receiver.dsp.lora.state.packets import HEADLESS, OPEN, Packet
+from receiver.dsp.lora.state.scene import Scene
 
 _SURE = 0.8  # a header's posterior, among those that are valid
 _HOPELESS = 4.0  # wrong chirps that are expected among the eight
 _VALID_SHARE = 1 / 64  # of random first blocks
 _LOW_RATE_CHIRPS = (4, 16)  # that are needed to tell the mode, and that are enough
-_SILENT_SLOTS = 24
-_USUAL_NATS, _VETO_NATS = 2.0, 4.0
+_SILENT_SLOTS = 24  # in a row: longer than a fade or a collision
+_USUAL_NATS, _VETO_NATS = 2.0, 4.0  # for the usual mode; the most that one chirp says against
 
 
 @inline
 def first_bits(p: Packet) -> int:
     """In each chirp of the first block. An SX126x, which adds two upchirps, uses them all."""
-    return p.sf - 2 if p.data == p.upchirps + 5 else p.sf
+    return p.sf - 2 if p.header.data == p.header.upchirps + 5 else p.sf
 
 
 @inline
-def header_size(t: Tables, p: Packet) -> int:
+def header_size(scene: Scene, p: Packet) -> int:
     """In nibbles."""
-    return HEADER_NIBBLES if t.rules.explicit_header and not p.comma else 0
+    return HEADER_NIBBLES if scene.rules.explicit_header and not p.header.comma else 0
 
 
 @leaf
-def later_blocks(t: Tables, p: Packet, low_rate: bool) -> int:
+def later_blocks(scene: Scene, p: Packet, low_rate: bool) -> int:
     """How many follow the first."""
-    nibbles, bits = header_size(t, p) + 2 * p.length + 4 * p.crc, p.sf - 2 * low_rate
+    nibbles, bits = (
+        header_size(scene, p) + 2 * p.header.length + 4 * p.header.crc,
+        p.sf - 2 * low_rate,
+    )
     return (max(0, nibbles - first_bits(p)) + bits - 1) // bits
 
 
@@ -55,23 +54,34 @@ def header_for(word: int) -> int:
 @leaf
 def sync_word(scene: Scene, p: Packet) -> int:
     """As the sync chirps read now. Below SF 7 they hold only its low bits."""
-    high, low = scene.slots[p.slot0 + p.upchirps], scene.slots[p.slot0 + p.upchirps + 1]
+    high, low = (
+        scene.slots[p.slot0 + p.header.upchirps],
+        scene.slots[p.slot0 + p.header.upchirps + 1],
+    )
     return (high.chirp // 8 & 15) << 4 | low.chirp // 8 & 15
 
 
 @leaf
-def _open(t: Tables, p: Packet, length: int, parity: int, crc: bool, low_rate: bool) -> None:
-    p.length, p.parity, p.crc, p.low_rate, p.state = length, parity, crc, low_rate, OPEN
-    p.count = p.data + FIRST_BLOCK_CHIRPS + later_blocks(t, p, low_rate) * (4 + parity)
+def _open(scene: Scene, p: Packet, length: int, parity: int, crc: bool, low_rate: bool) -> None:
+    p.header.length, p.header.parity, p.header.crc, p.header.low_rate, p.state = (
+        length,
+        parity,
+        crc,
+        low_rate,
+        OPEN,
+    )
+    p.header.count = (
+        p.header.data + FIRST_BLOCK_CHIRPS + later_blocks(scene, p, low_rate) * (4 + parity)
+    )
 
 
 @inner
-def read_ordinary(scene: Scene, t: Tables, p: Packet) -> bool:
+def read_ordinary(scene: Scene, p: Packet) -> bool:
     """Open it as an ordinary packet. False, with nothing changed, if no header is sure."""
-    rules = t.rules
+    rules = scene.rules
     word = rules.length << 4 | rules.parity << 1 | rules.crc
     errors = 0.0
-    for i in range(p.data, p.data + FIRST_BLOCK_CHIRPS):
+    for i in range(p.header.data, p.header.data + FIRST_BLOCK_CHIRPS):
         errors += 1 - scene.slots[p.slot0 + i].weight
     if errors > _HOPELESS:
         return False
@@ -89,48 +99,48 @@ def read_ordinary(scene: Scene, t: Tables, p: Packet) -> bool:
                 best += odds[n] * (read == word)
         if not best > max(_SURE * (valid + _VALID_SHARE * unlisted), _VALID_SHARE):
             return False
-    p.comma = False
-    _open(t, p, word >> 4, word >> 1 & 7, word & 1 > 0, rules.low_rate[p.sf] > 0)
+    p.header.comma = False
+    _open(scene, p, word >> 4, word >> 1 & 7, word & 1 > 0, rules.low_rate[p.sf] > 0)
     return True
 
 
 @inner
-def read_header(scene: Scene, t: Tables, p: Packet) -> None:
+def read_header(scene: Scene, p: Packet) -> None:
     """Open a packet whose first block is detected, if its length can be told."""
-    rules, p.sync = t.rules, sync_word(scene, p)
-    p.comma = p.sync == rules.comma_sync and rules.comma_length[p.sf] > 0
-    if p.comma:
-        _open(t, p, rules.comma_length[p.sf], 1, False, rules.comma_low_rate[p.sf] > 0)
+    rules, p.header.sync = scene.rules, sync_word(scene, p)
+    p.header.comma = p.header.sync == rules.comma_sync and rules.comma_length[p.sf] > 0
+    if p.header.comma:
+        _open(scene, p, rules.comma_length[p.sf], 1, False, rules.comma_low_rate[p.sf] > 0)
     else:
-        read_ordinary(scene, t, p)
+        read_ordinary(scene, p)
 
 
 @leaf
-def _tell_low_rate(scene: Scene, t: Tables, p: Packet) -> None:
+def _tell_low_rate(scene: Scene, p: Packet) -> None:
     """In low-data-rate mode every chirp is a multiple of 4."""
-    q, shortest = 1 << p.sf, later_blocks(t, p, False) * (4 + p.parity)
-    count = min(p.seen - p.data - FIRST_BLOCK_CHIRPS, shortest, _LOW_RATE_CHIRPS[1])
-    nats = _USUAL_NATS if t.rules.low_rate[p.sf] else -_USUAL_NATS
+    q, shortest = 1 << p.sf, later_blocks(scene, p, False) * (4 + p.header.parity)
+    count = min(p.observed - p.header.data - FIRST_BLOCK_CHIRPS, shortest, _LOW_RATE_CHIRPS[1])
+    nats = _USUAL_NATS if scene.rules.low_rate[p.sf] else -_USUAL_NATS
     for i in range(FIRST_BLOCK_CHIRPS, FIRST_BLOCK_CHIRPS + count):
         share = 0.0
         for chirp in range(0, q, 4):
             share += POSTERIOR[scene.costs[p.cost0 + i * q + chirp]]
         nats += max(np.log(4 * share), -_VETO_NATS)
-    if count >= _LOW_RATE_CHIRPS[0] and (nats > 0) != p.low_rate:
-        _open(t, p, p.length, p.parity, p.crc, nats > 0)
+    if count >= _LOW_RATE_CHIRPS[0] and (nats > 0) != p.header.low_rate:
+        _open(scene, p, p.header.length, p.header.parity, p.header.crc, nats > 0)
 
 
 @entry
-def review_lengths(scene: Scene, t: Tables) -> None:
-    """After some turns: correct each open packet's mode, and close one that has fallen silent."""
+def review_lengths(scene: Scene) -> None:
+    """After some updates: correct each open packet's mode, and close one that has fallen silent."""
     for k in range(len(scene.packets)):
         p = scene.packets[k]
         if p.state != OPEN:
             continue
-        if not (p.comma or t.rules.low_rate_is_given):
-            _tell_low_rate(scene, t, p)
+        if not (p.header.comma or scene.rules.low_rate_is_given):
+            _tell_low_rate(scene, p)
         silent = 0
-        for i in range(max(p.data, p.seen - _SILENT_SLOTS), p.seen):
+        for i in range(max(p.header.data, p.observed - _SILENT_SLOTS), p.observed):
             silent += scene.slots[p.slot0 + i].evidence < -1
-        if p.seen < p.count and silent == _SILENT_SLOTS:
-            p.state, p.count = HEADLESS, p.seen
+        if p.observed < p.header.count and silent == _SILENT_SLOTS:
+            p.state, p.header.count = HEADLESS, p.observed

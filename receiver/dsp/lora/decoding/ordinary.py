@@ -14,14 +14,14 @@ from receiver.dsp.core.linking import Ints1, Ints2, Reals2, entry, inner
 from receiver.dsp.core.planar import Ints
 from receiver.dsp.lora.decoding.blocks import LIST, list_codewords, nibbles_of
 from receiver.dsp.lora.decoding.header import first_bits, header_for, header_size, later_blocks
-from receiver.dsp.lora.state.scene import Packet, Scene
-from receiver.dsp.lora.state.tables import Tables
+from receiver.dsp.lora.state.packets import Packet
+from receiver.dsp.lora.state.scene import Scene
 
 MAX_RISK = 2e-5  # of one packet: well under the 1e-4 allowed, since a crowd makes it too sure
 # The share of unlisted wrong codewords that pass: anywhere, in one block, and in one that holds
 # both some of the CRC and what it passes through. That is at most 7 of 127 errors at SF 7.
 _PASS, _PASS_IN_BLOCK, _PASS_AT_END = 2.0**-16, 2.0**-13, 2.0**-4
-_PASS_HEADER = 1 / 32
+_PASS_HEADER = 1 / 32  # its five check bits
 _LEAST_ODDS = 1e-3  # of a codeword that is tried in place of its block's best
 
 Bytes = NDArray[np.uint8]
@@ -87,18 +87,19 @@ def paired_rivals(odds: Reals2, syndromes: Ints2, picks: Ints1) -> float:
 
 
 @inner
-def decode_ordinary(
-    scene: Scene, t: Tables, p: Packet, low_rate: bool
-) -> tuple[float, Bytes, Ints]:
+def decode_ordinary(scene: Scene, p: Packet, low_rate: bool) -> tuple[float, Bytes, Ints]:
     """The risk that the packet is wrong, its payload, and its data chirps."""
-    sf, header, blocks = p.sf, header_size(t, p), 1 + later_blocks(t, p, low_rate)
+    sf, header, blocks = p.sf, header_size(scene, p), 1 + later_blocks(scene, p, low_rate)
     chirps, odds = np.zeros((blocks, LIST, 8), np.int64), np.empty((blocks, LIST))
     syndromes, contents = np.zeros((blocks, LIST), np.int64), np.zeros((blocks, LIST), np.int64)
     unlisted, starts = np.ones(blocks), np.empty(blocks + 1, np.int64)
-    expected, by_bit = header_for(p.length << 4 | p.parity << 1 | p.crc), _bit_syndromes(p.length)
-    used, chirp, starts[0] = 2 * p.length + 4 * p.crc, 0, -header
+    expected, by_bit = (
+        header_for(p.header.length << 4 | p.header.parity << 1 | p.header.crc),
+        _bit_syndromes(p.header.length),
+    )
+    used, chirp, starts[0] = 2 * p.header.length + 4 * p.header.crc, 0, -header
     for b in range(blocks):
-        bits, parity = (sf - 2 * low_rate, p.parity) if b else (first_bits(p), 4)
+        bits, parity = (sf - 2 * low_rate, p.header.parity) if b else (first_bits(p), 4)
         list_codewords(scene.costs[p.cost0 + (chirp << sf) :], sf, bits, parity, chirps[b], odds[b])
         chirp, starts[b + 1] = chirp + 4 + parity, starts[b] + bits
         for n in range(LIST):
@@ -110,30 +111,34 @@ def decode_ordinary(
                 if at < 0:
                     fitting &= nibble == expected >> 4 * (at + header) & 15
                     continue
-                nibble ^= t.whitening[at >> 1] >> 4 * (at & 1) & 15 if at < 2 * p.length else 0
+                nibble ^= (
+                    scene.tables.whitening[at >> 1] >> 4 * (at & 1) & 15
+                    if at < 2 * p.header.length
+                    else 0
+                )
                 contents[b, n] |= nibble << 4 * (at - starts[b])
-                for place in range(4 * p.crc):
+                for place in range(4 * p.header.crc):
                     syndromes[b, n] ^= by_bit[4 * at + place] * (nibble >> place & 1)
             unlisted[b] -= odds[b, n] * (1 if fitting else 1 - _PASS_HEADER)
             odds[b, n] *= fitting
-    picks, payload = np.zeros(blocks, np.int64), np.zeros(p.length, np.uint8)
+    picks, payload = np.zeros(blocks, np.int64), np.zeros(p.header.length, np.uint8)
     sent = np.empty(chirp, np.int64)
     if not _choose(odds, syndromes, picks):
         return 1.0, payload, sent
     risk, posterior = paired_rivals(odds, syndromes, picks), 1.0
     for b in range(blocks):
         own, rivals, pick = 1e-30, max(unlisted[b], 0.0), picks[b]
-        at_end = starts[b + 1] > 2 * p.length and starts[b] < 2 * p.length
-        rivals *= 1 if not p.crc else _PASS_AT_END if at_end else _PASS_IN_BLOCK
+        at_end = starts[b + 1] > 2 * p.header.length and starts[b] < 2 * p.header.length
+        rivals *= 1 if not p.header.crc else _PASS_AT_END if at_end else _PASS_IN_BLOCK
         for n in range(LIST):
             if contents[b, n] == contents[b, pick]:
                 own += odds[b, n]
             elif syndromes[b, n] == syndromes[b, pick]:
                 rivals += odds[b, n]
         risk, posterior = risk + rivals / own, posterior * own
-        for at in range(max(starts[b], 0), min(starts[b + 1], 2 * p.length)):
+        for at in range(max(starts[b], 0), min(starts[b + 1], 2 * p.header.length)):
             payload[at >> 1] |= (contents[b, pick] >> 4 * (at - starts[b]) & 15) << 4 * (at & 1)
-        first = FIRST_BLOCK_CHIRPS + (b - 1) * (4 + p.parity) if b else 0
-        for i in range(4 + p.parity if b else FIRST_BLOCK_CHIRPS):
+        first = FIRST_BLOCK_CHIRPS + (b - 1) * (4 + p.header.parity) if b else 0
+        for i in range(4 + p.header.parity if b else FIRST_BLOCK_CHIRPS):
             sent[first + i] = chirps[b, pick, i]
     return risk + _PASS * (1 - posterior) / max(posterior, 1e-30), payload, sent

@@ -14,10 +14,7 @@ from typing import Any
 import numpy as np
 
 from comma_sdr.jit import inline
-from receiver.dsp.core.linking import (
-    Bytes1,
-    leaf,
-)
+from receiver.dsp.core.linking import Bytes1, leaf
 from receiver.dsp.core.simd import (
     LANES,
     exp,
@@ -31,27 +28,28 @@ from receiver.dsp.core.simd import (
     store,
 )
 from receiver.dsp.lora.replica import BINS
-from receiver.dsp.lora.state.scene import Slot
-from receiver.dsp.lora.state.tables import ROW, Tables
+from receiver.dsp.lora.state.packets import Slot
+from receiver.dsp.lora.state.scene import Scene
+from receiver.dsp.lora.state.tables import ROW
 
 COST_STEP = 1 / 8  # nats
 _TAIL_OFFSET, _TAIL_SLOPE = 1.0, 5.0  # the knee is where d = 1 + 5·⁴√d, near 10
 _HIDDEN_NATS = -8.0  # a bin that looks empty may hold a chirp that another one cancels
 _LEAST_VARIANCE = 0.01  # a packet's own model is no better than this
-_LOUD_OVER_MEAN = 4.0
+_LOUD_OVER_MEAN = 4.0  # a bin is limited to this, which 2% of noise passes
 _MEAN_OF_LIMITED = 1 - np.exp(-_LOUD_OVER_MEAN)
 _ABSENT = 0.01  # the prior odds that the packet is not in this slot at all
-_VALUES = 4 * ROW
+_VALUES = 4 * ROW  # where the log-posteriors lie in the scratch `bins`
 
 
 @leaf
-def noise_variance(t: Tables, q: int) -> float:
+def noise_variance(scene: Scene, q: int) -> float:
     """Of the last spectrum's bins, without the few that chirps fill."""
     limit = np.inf
     for _ in range(3):
         total = splat(0.0)
         for n in range(BINS, BINS + q, LANES):
-            re, im = load(t.bins, n), load(t.bins, ROW + n)
+            re, im = load(scene.scratch.bins, n), load(scene.scratch.bins, ROW + n)
             total += minimum(re * re + im * im, limit)
         limit = _LOUD_OVER_MEAN * lane_sum(total) / q
     return max(limit / (_LOUD_OVER_MEAN * _MEAN_OF_LIMITED), _LEAST_VARIANCE)
@@ -77,42 +75,48 @@ def ratio(value: complex, variance: float, spread: float, kappa: float) -> float
 
 @leaf
 def posterior(
-    t: Tables, q: int, prior: int, variance: float, spread: float, kappa: float, s: Slot
+    scene: Scene, q: int, prior: int, variance: float, spread: float, kappa: float, s: Slot
 ) -> None:
     """Give the slot its two likeliest chirps and its evidence. `write_costs` has the rest."""
-    top, priors = splat(-np.inf), prior * t.priors.shape[1] + q
+    top, priors = splat(-np.inf), prior * scene.tables.priors.shape[1] + q
     wider = np.log1p(spread / variance)
     for n in range(0, q, LANES):
         value = _ratios(
-            load(t.bins, BINS + n), load(t.bins, BINS + ROW + n), variance, spread, kappa
+            load(scene.scratch.bins, BINS + n),
+            load(scene.scratch.bins, BINS + ROW + n),
+            variance,
+            spread,
+            kappa,
         )
-        value = maximum(value - wider, _HIDDEN_NATS) + load(t.priors, priors + n)
-        store(t.bins, _VALUES + n, value)
+        value = maximum(value - wider, _HIDDEN_NATS) + load(scene.tables.priors, priors + n)
+        store(scene.scratch.bins, _VALUES + n, value)
         top = maximum(top, value)
     best, total = lane_max(top), splat(0.0)
     for n in range(0, q, LANES):
-        total += exp(load(t.bins, _VALUES + n) - best)
+        total += exp(load(scene.scratch.bins, _VALUES + n) - best)
     s.evidence = best + np.log(lane_sum(total))
     first = second = 0
     highest = higher = -np.inf
     for n in range(0, q, LANES):
-        if lane_max(load(t.bins, _VALUES + n)) > max(higher, best - 6):
+        if lane_max(load(scene.scratch.bins, _VALUES + n)) > max(higher, best - 6):
             for place in range(n, n + LANES):
-                value = t.bins[4, place]
+                value = scene.scratch.bins[4, place]
                 if value > highest:
                     first, highest, second, higher = place, value, first, highest
                 elif value > higher:
                     second, higher = place, value
     present = 1 / (1 + _ABSENT * np.exp(-s.evidence))
-    s.chirp, s.weight = t.order[q + first], present * np.exp(highest - s.evidence)
-    s.other, s.other_weight = t.order[q + second], present * np.exp(higher - s.evidence)
+    s.chirp, s.weight = scene.tables.order[q + first], present * np.exp(highest - s.evidence)
+    s.other, s.other_weight = scene.tables.order[q + second], present * np.exp(higher - s.evidence)
 
 
 @leaf
-def write_costs(t: Tables, q: int, evidence: float, plus: int, costs: Bytes1) -> None:
+def write_costs(scene: Scene, q: int, evidence: float, plus: int, costs: Bytes1) -> None:
     """Minus the last log-posterior in steps, by chirp without a software modulator's `plus`."""
     for n in range(_VALUES, _VALUES + q, LANES):
-        cost = (splat(evidence) - load(t.bins, n)) * (1 / COST_STEP) + 0.5
-        store(t.bins, n, minimum(maximum(cost, 0.0), 255.0))
+        cost = (splat(evidence) - load(scene.scratch.bins, n)) * (1 / COST_STEP) + 0.5
+        store(scene.scratch.bins, n, minimum(maximum(cost, 0.0), 255.0))
     for place in range(q):
-        costs[np.uint64((t.order[q + place] - plus) & (q - 1))] = np.int32(t.bins[4, place])
+        costs[np.uint64((scene.tables.order[q + place] - plus) & (q - 1))] = np.int32(
+            scene.scratch.bins[4, place]
+        )

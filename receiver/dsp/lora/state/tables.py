@@ -1,9 +1,8 @@
-"""The tables and scratch space of the unslotted kernels, and what they know of the profile.
+"""What the kernels know besides their channel: its rules, constant tables, and scratch space.
 
-A table over one spreading factor's q chips or bins lies at q to 2q of its row.
+Each is one record. A table over one spreading factor's q chips or bins lies at q to 2q of its row.
 """
 
-import threading
 from functools import lru_cache
 from typing import Annotated, Any
 
@@ -15,23 +14,25 @@ from comma_sdr.air import coded
 from comma_sdr.air.lora import LoraFormat, usual_low_data_rate, whitening
 from comma_sdr.air.lora_profile import LoraProfile
 from comma_sdr.air.waveform import chirp
-from comma_sdr.io.stream import MAX_CHANNELS
-from receiver.dsp.core.butterflies import bit_reversal, twiddles
+from receiver.dsp.core.butterflies import TWIDDLES, bit_reversal, twiddles
 from receiver.dsp.core.pulse import HALF_SPAN_CHIPS, receive_pulse
-from receiver.dsp.core.simd import LANES
+from receiver.dsp.core.simd import LANES, aligned
+from receiver.dsp.lora.state.packets import PACKET, SLOT
+from receiver.dsp.work import Settings
 
 MAX_Q = 1 << 12
 ROW = MAX_Q + 3 * LANES  # a scratch row; not a power of two, which caches dislike
-TAP_PHASES = 64
+TAP_PHASES = 64  # of the resampler: the nearest is at most 1/128 chip off
 MAX_UPCHIRPS = 1024  # a longer preamble is taken to start here
 MAX_SLOTS = MAX_UPCHIRPS + 1536  # 255 bytes at SF 5, rate 4/8, in low-data-rate mode
+MAX_COSTS = 432 * MAX_Q  # the same at SF 12
 
 # The rows of `priors`: any chirp, multiples of 4 without and with the +1, and the sync chirps.
 ANY, FOURS, FOURS_PLUS_ONE, SYNC = range(4)
-_NEVER = -200.0
+_NEVER = -200.0  # the logarithm of a prior of zero
 _WIDEST_CFO = 0.2  # of the bandwidth; the frontend's filter is flat that far
 _COMMA_SHARE = 0.05  # the prior of its sync word, in a profile for ordinary packets
-_NAMED_SHARE = 0.97
+_NAMED_SHARE = 0.97  # that of a sync word which the profile names
 _WEAKEST = {"lora": 4.2, "comma": 3.0}  # 2 to 3 dB under what each code decodes
 
 
@@ -53,38 +54,46 @@ _RULES = np.dtype(
         ("comma_low_rate", "u1", 13),
         ("cancel", "?"),  # whether anything is subtracted
         ("soft", "?"),  # whether undecoded chirps are
+        ("refit_at", "f8"),  # the fall in noise power that is worth refitting a decoded packet for
     ],
     align=True,
 )
-# One record, so that a kernel passes it on as one pointer. The vectors' rows come first, aligned.
+# In these two, the rows that vectors run over come first, so that they start on cache lines.
 _TABLES = np.dtype(
+    [
+        ("twiddles", "f4", TWIDDLES),
+        ("upchirp", "f4", (4, 2 * MAX_Q)),  # at whole chips, and half a chip later
+        ("priors", "f4", (5, 2 * MAX_Q)),  # logarithms, in bit-reversed order
+        ("taps", "f4", (TAP_PHASES + 1, 2, 2 * HALF_SPAN_CHIPS)),  # for whole and half chips
+        ("order", "i2", 2 * MAX_Q),  # bit reversal
+        ("whitening", "u1", len(whitening())),
+        ("blank_packet", PACKET),
+        ("blank_slot", SLOT),
+    ],
+    align=True,
+)
+_SCRATCH = np.dtype(
     [
         ("wave", "f4", (6, ROW)),  # a slot's samples as in the residual, then their frequencies
         ("beam", "f4", (4, ROW)),  # a piece of a slot, beamformed
         ("bins", "f4", (5, ROW)),  # a slot's chips, its bins, and a value for each bin
-        ("twiddles", "f4", twiddles().shape),
-        ("upchirp", "f4", (2, 2 * MAX_Q)),
-        ("priors", "f4", (5, 2 * MAX_Q)),  # logarithms, in bit-reversed order
-        ("taps", "f4", (TAP_PHASES + 1, 2, 2 * HALF_SPAN_CHIPS)),  # for whole and half chips
-        ("order", "i2", 2 * MAX_Q),  # bit reversal
-        ("seen", "c8", (MAX_SLOTS, MAX_CHANNELS + 8)),  # each slot's own view of the channel
-        ("tilts", "c8", (MAX_SLOTS, MAX_CHANNELS + 8)),  # the same, weighted by frequency
-        ("heeds", "f4", (MAX_SLOTS, MAX_CHANNELS + 8)),  # the sum of the weights behind it
-        ("sums", "c8", (MAX_SLOTS + 1, MAX_CHANNELS + 8)),
         ("states", "f8", (MAX_SLOTS, 10)),  # a Kalman filter's, before and after each slot
-        ("whitening", "u1", len(whitening())),
-        ("refit_at", "f8"),  # the gain in clarity that is worth refitting a decoded packet for
-        ("rules", _RULES),
     ],
     align=True,
 )
+Rules = Annotated[Any, from_dtype(_RULES)]
 Tables = Annotated[Any, from_dtype(_TABLES)]
+Scratch = Annotated[Any, from_dtype(_SCRATCH)]
 
 
-def tables(profile: LoraProfile, channel: int, cancel: bool, soft: bool) -> Tables:
-    """This thread's tables for one channel of a profile."""
-    bandwidth_hz = profile.channels[channel].bandwidth_hz
-    return _tables(profile, bandwidth_hz, cancel, soft, threading.get_ident())
+def _record(kind: np.dtype[Any]) -> Any:
+    return aligned(kind.itemsize // 4 + 1).view(np.uint8)[: kind.itemsize].view(kind)[0]
+
+
+@lru_cache(maxsize=8)
+def scratch(thread: int) -> Scratch:
+    """The channels of one thread take turns in it."""
+    return _record(_SCRATCH)
 
 
 def comma_format(
@@ -96,24 +105,18 @@ def comma_format(
 
 
 @lru_cache(maxsize=8)
-def _tables(
-    profile: LoraProfile, bandwidth_hz: float, cancel: bool, soft: bool, thread: int
-) -> Tables:
-    memory = np.zeros(_TABLES.itemsize + 64, np.uint8)  # most of its pages are never touched
-    t = memory[-memory.ctypes.data % 64 :][: _TABLES.itemsize].view(_TABLES)[0]
-    for q in (1 << sf for sf in range(5, 13)):
-        upchirp = chirp(0, np.arange(q), q)
-        t["order"][q : 2 * q], t["upchirp"][:, q : 2 * q] = (
-            bit_reversal(q),
-            (upchirp.real, upchirp.imag),
-        )
+def tables(profile: LoraProfile) -> Tables:
+    """They are never written to, so all channels share them."""
+    t = _record(_TABLES)
+    for q in (1 << sf for sf in profile.spreading_factors):
+        whole, later = chirp(0, np.arange(q), q), chirp(0, np.arange(q) + 0.5, q)
+        t["upchirp"][:, q : 2 * q] = whole.real, whole.imag, later.real, later.imag
+        t["order"][q : 2 * q] = bit_reversal(q)
         t["priors"][:, q : 2 * q] = _priors(profile, q)[:, bit_reversal(q)]
     fraction = np.arange(TAP_PHASES + 1)[:, None, None] / TAP_PHASES
     time = np.arange(1 - HALF_SPAN_CHIPS, HALF_SPAN_CHIPS + 1) + np.array([[0], [0.5]])
     t["taps"], t["twiddles"] = receive_pulse(time - fraction) / 2, twiddles()
     t["whitening"] = list(whitening())
-    for name, value in (_rules(profile, bandwidth_hz) | {"cancel": cancel, "soft": soft}).items():
-        t["rules"][name] = value
     return t
 
 
@@ -133,12 +136,15 @@ def _priors(profile: LoraProfile, q: int) -> NDArray[np.float64]:
     return np.log(rows, out=np.full(rows.shape, _NEVER), where=rows > 0)
 
 
-def _rules(profile: LoraProfile, bandwidth_hz: float) -> dict[str, Any]:
+def rules(profile: LoraProfile, bandwidth_hz: float, settings: Settings) -> Rules:
+    """For a channel of this bandwidth."""
     plain, given, sync = profile.radio_format(), profile.low_data_rate, profile.comma_sync_word
     factors = range(13)
     commas = [comma_format(profile, sf, bandwidth_hz) for sf in factors]
     usual = [usual_low_data_rate(sf, bandwidth_hz) for sf in factors]
-    return {
+    values = {
+        "cancel": settings.cancel,
+        "soft": settings.detector == "amp",
         "bandwidth_hz": bandwidth_hz,
         "max_cfo": min(profile.max_cfo_hz / bandwidth_hz, _WIDEST_CFO),
         "weakest": _WEAKEST[profile.code],
@@ -153,3 +159,7 @@ def _rules(profile: LoraProfile, bandwidth_hz: float) -> dict[str, Any]:
         "comma_length": [coded.radio_length(profile.payload_bytes, f) if f else 0 for f in commas],
         "comma_low_rate": [bool(f and f.low_data_rate) for f in commas],
     }
+    record = _record(_RULES)
+    for name, value in values.items():
+        record[name] = value
+    return record

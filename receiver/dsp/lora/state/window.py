@@ -1,164 +1,171 @@
-"""One channel's recent past, as it travels from step to step and from frame to frame.
+"""The memory behind a scene: one channel's recent past.
 
-Each frame's samples join the window's end. When the frame is done, the window is cut back to what
-later samples can still change, so memory is flat and no packet is too long.
+Each frame's samples join the window's end. The window is then cut back to what later samples can
+still change, so memory is flat and no packet is too long.
 """
 
-from dataclasses import dataclass, replace
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from receiver.dsp.core.linking import (
-    Floats2,
-    Floats3,
-    Ints1,
-    entry,
-)
-from receiver.dsp.core.planar import Floats, Ints
-from receiver.dsp.lora.state.scene import OPEN, PACKET, SLOT, TILE, Scene, weigh
+from comma_sdr.machine import reserved
+from receiver.dsp.core.linking import entry
+from receiver.dsp.core.planar import Ints
+from receiver.dsp.core.simd import LANES, aligned
+from receiver.dsp.lora.state.packets import OPEN, PACKET, SLOT
+from receiver.dsp.lora.state.scene import CHANGED, TILE, Scene, weigh
+from receiver.dsp.lora.state.tables import MAX_COSTS, MAX_SLOTS, Rules, Tables
 
-# No value is over 16 times its tile's root mean square, so these fit 16 bits. They halve what
-# travels, and their error is 74 dB under the residual.
-_STEPS = 2000
-Shorts = Annotated[NDArray[np.int16], types.int16[:, :, ::1]]
-FixedShorts = Annotated[NDArray[np.int16], types.Array(types.int16, 3, "C", readonly=True)]
 _MAX_SWING = 1e3  # in amplitude, before the window takes a new scale
-_WHOLE = np.dtype((np.void, PACKET.itemsize))  # copies faster than field by field
+_BY_TILE = ("weights", "mean_weights", "stale", "searched")
+_Parts = Annotated[NDArray[np.float32], types.Array(types.float32, 2, "C", readonly=True)]
 
 
-@dataclass(frozen=True)
 class Window:
-    """A `Scene` in arrays that the wire can carry. None of them is ever written to."""
+    """Owns a scene's arrays, and keeps the samples in them near 1, whatever the source's units."""
 
-    first_chip: int
-    scale: float  # the residual is the samples times this
-    residual: NDArray[np.int16]  # in steps of its tile's root mean square
-    weights: Floats
-    packets: NDArray[np.uint8]
-    slots: NDArray[np.uint8]
-    gains: NDArray[np.complex64]
-    costs: NDArray[np.uint8]
-    searched: Floats  # (spreading factors, tiles): the weight at the last search from there, or 0
+    def __init__(self, first_chip: int, antennas: int, rules: Rules, tables: Tables) -> None:
+        self.first_chip = first_chip
+        self.scale = 1.0  # the residual is the samples times this
+        self.scene = scene = Scene()
+        scene.chips, scene.rules, scene.tables = 0, rules, tables
+        scene.residual, scene.weights = aligned(antennas, 4, 0), aligned(antennas, 0)
+        scene.mean_weights, scene.stale = aligned(0), np.zeros(0, np.uint8)
+        scene.searched, scene.used = aligned(13, 0), np.zeros(3, np.int64)
+        scene.packets, scene.slots = np.zeros(0, PACKET), np.zeros(0, SLOT)
+        scene.gains, scene.costs = np.zeros((0, antennas), np.complex64), np.zeros(0, np.uint8)
+        scene.correlations = np.empty((MAX_SLOTS, antennas), np.complex64)
+        scene.timing_correlations = np.empty_like(scene.correlations)
+        scene.weight_sums = np.empty((MAX_SLOTS, antennas), np.float32)
+        scene.running_sums = np.empty((MAX_SLOTS + 1, antennas + 1), np.complex64)
 
-    @classmethod
-    def empty(cls, first_chip: int, antennas: int, factors: int) -> "Window":
-        """Before a channel's first frame."""
-        none, gains = np.empty(0, np.uint8), np.empty((0, antennas), np.complex64)
-        residual, searched = np.empty((antennas, 4, 0), "i2"), np.empty((factors, 0), "f4")
-        weights = np.empty((antennas, 0), "f4")
-        return cls(first_chip, 0.0, residual, weights, none, none, gains, none, searched)
+    def append(self, samples: NDArray[np.complex64]) -> None:
+        """Join (antennas, columns), in whole tiles, to the end."""
+        scene, parts = self.scene, np.ascontiguousarray(samples, np.complex64).view(np.float32)
+        before, chips = scene.chips, scene.chips + samples.shape[1] // 2
+        self._hold(chips)
+        peak = _join(scene, parts, self.scale)
+        if peak > 1e-30 and not 1 / _MAX_SWING < peak * self.scale < _MAX_SWING:
+            held = float(np.abs(scene.residual[:, :, :before]).max(initial=0)) / self.scale
+            if not 1 / _MAX_SWING < max(peak, held) * self.scale < _MAX_SWING:
+                self._rescale(1 / max(peak, held))
+                _join(scene, parts, self.scale)
+        scene.chips = chips
+        weigh(scene, 0, chips)
 
-    @property
-    def chips(self) -> int:
-        """Its length, when it was last held."""
-        return self.residual.shape[2]
+    def _hold(self, chips: int) -> None:
+        scene = self.scene
+        if chips > len(scene.stale) * TILE:
+            tiles = 2 * chips // TILE
+            # Rows of a power of two would fight over the same lines of the cache.
+            residual = reserved((len(scene.residual), 4, tiles * TILE + LANES), np.float32)
+            residual[..., : scene.chips] = scene.residual[..., : scene.chips]
+            scene.residual = residual
+            for name in _BY_TILE:
+                old = getattr(scene, name)
+                setattr(scene, name, np.zeros((*old.shape[:-1], tiles), old.dtype))
+                getattr(scene, name)[..., : old.shape[-1]] = old
 
-    def open(self, samples: NDArray[np.complex64] | None = None) -> tuple["Window", Scene]:
-        """A copy to work on, with a frame's samples joined to its end if any are given."""
-        window, before, new = self, self.chips, 0 if samples is None else samples.shape[1] // 2
-        residual = np.empty((len(self.residual), 4, before + new), np.float32)
-        weights = np.empty((len(residual), (before + new) // TILE), np.float32)
-        weights[:, : before // TILE] = self.weights
-        _expand(np.require(self.residual, requirements=["C", "A"]), weights, residual)
-        packets, slots = self.packets.copy().view(PACKET), self.slots.copy().view(SLOT)
-        scene = Scene(residual, weights, packets, slots, self.gains.copy(), self.costs.copy())
-        if samples is not None:
-            values = np.array(samples, copy=None, order="C").view(np.float32)
-            window = self._rescaled(scene, max(float(values.max()), -float(values.min())))
-            parts = values.reshape(len(values), new, 4).swapaxes(1, 2)
-            np.multiply(parts, np.float32(window.scale), out=residual[:, :, before:])
-            searched = np.pad(window.searched, ((0, 0), (0, new // TILE)))
-            window = replace(window, searched=searched)
-            reweigh(scene)
-        return window, scene
+    def _rescale(self, scale: float) -> None:
+        scene, factor = self.scene, float(np.clip(scale / self.scale, 1e-12, 1e12))
+        scene.residual[..., : scene.chips] *= factor
+        scene.gains[: scene.used[1]] *= factor
+        scene.packets["fit"]["power"] *= factor**2
+        for name in "inverse_noise", "first_inverse_noise":
+            scene.packets["schedule"][name] /= factor**2
+        scene.searched[:], scene.stale[:], self.scale = 0, CHANGED, scale
 
-    def _rescaled(self, scene: Scene, peak: float) -> "Window":
-        """Keep the samples near 1, whatever the source's units."""
-        if self.scale and not 1 / _MAX_SWING < peak * self.scale < _MAX_SWING and self.chips:
-            peak = max(peak, float(np.abs(scene.residual[:, :, : self.chips]).max()) / self.scale)
-        if peak < 1e-30 or 1 / _MAX_SWING < peak * self.scale < _MAX_SWING:
-            return self
-        factor = np.clip(1 / (peak * self.scale), 1e-12, 1e12) if self.scale else 1.0
-        scene.residual[:, :, : self.chips] *= factor
-        scene.gains[:] *= factor
-        for name, power in ("power", 2), ("clarity", -2), ("first_clarity", -2):
-            scene.packets[name] *= factor**power
-        return replace(self, scale=1 / peak, searched=np.zeros_like(self.searched))
+    def cut(self, chips: int) -> None:
+        """Forget the first chips: whole tiles."""
+        scene, tiles = self.scene, chips // TILE
+        scene.chips -= chips
+        for row in scene.residual.reshape(-1, scene.residual.shape[2]):
+            row[: scene.chips] = row[chips : chips + scene.chips]
+        for name in _BY_TILE:
+            rows = getattr(scene, name)
+            rows[..., : rows.shape[-1] - tiles] = rows[..., tiles:]
+        scene.packets["fit"]["origin"] -= chips
+        self.first_chip += chips
 
-    def holding(self, scene: Scene, cut: int = 0) -> "Window":
-        """This window after a step, without its first `cut` chips. The weights must be fresh."""
-        antennas, _, chips = scene.residual.shape
-        residual, weights = np.empty((antennas, 4, chips - cut), np.int16), scene.weights
-        _compress(scene.residual, weights, residual)
-        scene.packets["origin"] -= cut
-        return Window(
-            self.first_chip + cut, self.scale, residual, weights[:, cut // TILE :].copy(),
-            scene.packets.view(np.uint8), scene.slots.view(np.uint8), scene.gains, scene.costs,
-            self.searched[:, cut // TILE :].copy(),
-        )  # fmt: skip
+    def keep(self, rows: Ints, spare: int = 0) -> None:
+        """Keep only these packets, and leave room for more. Their slots stay where they are."""
+        scene, whole = self.scene, np.dtype((np.void, PACKET.itemsize))  # copies faster than fields
+        packets = np.zeros(len(rows) + spare, whole)
+        packets[: len(rows)] = scene.packets.view(whole)[rows]
+        scene.packets, scene.used[0] = packets.view(PACKET), len(rows)
+        slots, costs = len(scene.slots) - scene.used[1], len(scene.costs) - scene.used[2]
+        if spare and (slots < MAX_SLOTS or costs < MAX_COSTS):
+            self.repack()
+
+    def repack(self) -> None:
+        """Give each packet the slots and costs that it needs now, and free all others."""
+        scene = self.scene
+        p = scene.packets[: scene.used[0]]
+        room = np.maximum(p["header"]["count"], p["observed"]).astype(np.int64)
+        sizes = (room - p["header"]["data"] << p["sf"]) * (p["state"] == OPEN)
+        slot0, cost0, count = room.cumsum() - room, sizes.cumsum() - sizes, int(room.sum())
+        rows = np.repeat(p["slot0"] - slot0, room) + np.arange(count)
+        slots, gains = (old.take(rows, 0, mode="clip") for old in (scene.slots, scene.gains))
+        costs = np.empty(sizes.sum(), np.uint8)
+        for old, new, size in np.stack([p["cost0"], cost0, sizes], 1)[sizes > 0].tolist():
+            held = scene.costs[old : old + size]
+            costs[new : new + len(held)] = held
+        self._store("slots", slots, MAX_SLOTS)
+        self._store("gains", gains, MAX_SLOTS)
+        self._store("costs", costs, MAX_COSTS)
+        p["room"], p["slot0"], p["cost0"] = room, slot0, cost0
+        scene.used[1:] = count, sizes.sum()
+
+    def _store(self, name: str, rows: NDArray[Any], spare: int) -> None:
+        if len(getattr(self.scene, name)) < len(rows) + spare:
+            shape = 2 * (len(rows) + spare), *rows.shape[1:]
+            setattr(self.scene, name, reserved(shape, rows.dtype))
+        getattr(self.scene, name)[: len(rows)] = rows
+
+    def checkpoint(self) -> dict[str, NDArray[Any]]:
+        """Views of all that is in use, in types that the wire can carry."""
+        scene, (_, slots, costs) = self.scene, self.scene.used
+        arrays = {name: getattr(scene, name)[..., : scene.chips // TILE] for name in _BY_TILE}
+        arrays |= {"residual": scene.residual[..., : scene.chips], "gains": scene.gains[:slots]}
+        arrays |= {"costs": scene.costs[:costs], "packets": scene.packets.view(np.uint8)}
+        arrays |= {"slots": scene.slots[:slots].view(np.uint8), "scale": np.array([self.scale])}
+        return arrays
+
+    def restore(self, arrays: dict[str, NDArray[Any]]) -> None:
+        """Make an empty window the one that gave these."""
+        scene, chips = self.scene, arrays["residual"].shape[2]
+        self._hold(chips)
+        for name in "residual", *_BY_TILE:
+            getattr(scene, name)[..., : arrays[name].shape[-1]] = arrays[name]
+        scene.packets = arrays["packets"].copy().view(PACKET)
+        self._store("slots", arrays["slots"].view(SLOT), MAX_SLOTS)
+        self._store("gains", arrays["gains"], MAX_SLOTS)
+        self._store("costs", arrays["costs"], MAX_COSTS)
+        scene.chips, scene.used[0], self.scale = (
+            chips,
+            len(scene.packets),
+            float(arrays["scale"][0]),
+        )
+        self.repack()
 
 
 @entry
-def _compress(residual: Floats3, weights: Floats2, out: Shorts) -> None:
-    """The residual's last chips, as many as `out` has."""
-    skipped = (residual.shape[2] - out.shape[2]) // TILE
-    for m in range(len(out)):
-        for part in range(4):
-            source, target = residual[m, part, skipped * TILE :], out[m, part]
-            for tile in range(out.shape[2] // TILE):
-                gain = np.float32(_STEPS) * np.sqrt(weights[m, skipped + tile])
-                for n in range(TILE):
-                    at = np.uint64(tile * TILE + n)
-                    target[at] = np.int32(np.rint(source[at] * gain))
-
-
-@entry
-def _expand(packed: FixedShorts, weights: Floats2, out: Floats3) -> None:
-    for m in range(len(out)):
-        for part in range(4):
-            source, target = packed[m, part], out[m, part]
-            for tile in range(packed.shape[2] // TILE):
-                gain = np.float32(_STEPS) * np.sqrt(weights[m, tile])
-                step = np.float32(1) / gain if gain else gain
-                for n in range(TILE):
-                    at = np.uint64(tile * TILE + n)
-                    target[at] = source[at] * step
-
-
-def reweigh(scene: Scene) -> None:
-    """Measure all weights afresh."""
-    weigh(scene.residual, scene.weights, 0, scene.weights.shape[1])
-
-
-def repack(scene: Scene, rows: Ints, spare: tuple[int, int, int] = (0, 0, 0)) -> Scene:
-    """A scene with these packets, each with the room it needs, and spare packets, slots, costs."""
-    packets = np.zeros(len(rows) + spare[0], PACKET)
-    packets.view(_WHOLE)[: len(rows)] = scene.packets.view(_WHOLE)[rows]
-    kept = packets[: len(rows)]
-    room = np.maximum(kept["count"], kept["seen"]).astype(np.int64)
-    costs = (room - kept["data"] << kept["sf"]) * (kept["state"] == OPEN)
-    kept["room"], kept["slot0"], kept["cost0"] = room, room.cumsum() - room, costs.cumsum() - costs
-    slots = int(room.sum()) + spare[1]
-    new = Scene(
-        scene.residual, scene.weights, packets, np.zeros(slots, SLOT),
-        np.zeros((slots, len(scene.residual)), np.complex64),
-        np.zeros(int(costs.sum()) + spare[2], np.uint8),
-    )  # fmt: skip
-    _move(scene, new, scene.packets["slot0"][rows], scene.packets["cost0"][rows])
-    return new
-
-
-@entry
-def _move(old: Scene, new: Scene, slot0: Ints1, cost0: Ints1) -> None:
-    for k in range(len(slot0)):
-        p = new.packets[k]
-        for i in range(p.seen):
-            new.slots[p.slot0 + i] = old.slots[slot0[k] + i]
-            for m in range(new.gains.shape[1]):
-                new.gains[p.slot0 + i, m] = old.gains[slot0[k] + i, m]
-        source, target = old.costs[cost0[k] :], new.costs[p.cost0 :]
-        for n in range(p.seen - p.data << p.sf if p.state == OPEN else 0):
-            target[n] = source[n]
+def _join(scene: Scene, parts: _Parts, scale: float) -> float:
+    """Put samples after the window's last. Returns the largest part, before scaling."""
+    chips, peak, gain = parts.shape[1] // 4, np.int32(0), np.float32(scale)
+    for m in range(len(parts)):
+        source, first = parts[m], np.uint64(scene.chips)
+        for n in range(chips):
+            for part in range(4):
+                scene.residual[m, part, first + np.uint64(n)] = (
+                    source[np.uint64(4 * n + part)] * gain
+                )
+        for n in range(4 * chips):  # positive floats are ordered as their bits are
+            peak = max(peak, np.int32(np.float32(source[n]).view(np.int32) & 0x7FFFFFFF))
+    for tile in range(scene.chips // TILE, (scene.chips + chips) // TILE):
+        scene.stale[tile] = CHANGED
+        for row in range(len(scene.searched)):
+            scene.searched[row, tile] = 0
+    return np.float64(np.int32(peak).view(np.float32))

@@ -4,29 +4,28 @@ Each is a value and its slope, x = (θ, ω), under a Kalman filter and a Rauch-T
 
     θ' = θ + ω + jump,   ω' = ω + drift,   seen = θ + noise
 
-A delay does not turn a chirp's mean phase, so the two filters are independent.
+A delay does not rotate a chirp's mean phase, so the two filters are independent.
 """
 
 import numpy as np
 
 from comma_sdr.jit import inline
-from receiver.dsp.core.linking import (
-    leaf,
-)
-from receiver.dsp.lora.state.scene import Packet, Scene, Slot, downchirps, slot_chips
-from receiver.dsp.lora.state.tables import Tables
+from receiver.dsp.core.linking import leaf
+from receiver.dsp.core.simd import phasor
+from receiver.dsp.lora.state.packets import Packet, Slot, downchirps, slot_chips
+from receiver.dsp.lora.state.scene import Scene
 
 State = tuple[float, float, float, float, float]  # θ, ω, and the covariances θθ, θω, ωω
 
 _SETTLING_HZ, _SETTLING_S = 10.0, 0.06  # a chip's carrier as its amplifier warms
-_DRIFT_HZ_PER_S = 22.0
+_DRIFT_HZ_PER_S = 22.0  # recorded chips drift by 10 to 15
 _WANDER_HZ = 0.4  # in one slot
 _PART_JUMP_CYCLES = 0.035  # downchirps and data sit up to 19° off the preamble's phase
-_JITTER_CYCLES = 0.002
-_CLOCK_ERROR = 40e-6
-_AGILITIES = (0.0, 0.008**2, 0.04**2)  # a crystal, a moving device, a stepping oscillator
-_AGILITY_NATS = 4.0
-_OUTLIER = 20.0  # a squared surprise, in variances, that is taken for a jump
+_JITTER_CYCLES = 0.002  # from slot to slot
+_CLOCK_ERROR = 40e-6  # between two cheap crystals
+_PROCESS_NOISES = (0.0, 0.008**2, 0.04**2)  # a crystal, a moving device, a stepping oscillator
+_PROCESS_NOISE_NATS = 4.0  # the prior against each larger one
+_OUTLIER = 20.0  # a squared innovation, in variances, that is taken for a jump
 # The variances of what one slot sees, at an Es/N0 of 1. A chirp's frequency has variance 1/12.
 _PHASE_VARIANCE = 1 / (8 * np.pi**2)
 _DELAY_VARIANCE = 12 * _PHASE_VARIANCE
@@ -47,15 +46,15 @@ def _interval(p: Packet, i: int) -> float:
 
 
 @leaf
-def predict(t: Tables, p: Packet, i: int, x: State, is_phase: bool) -> State:
+def predict(scene: Scene, p: Packet, i: int, x: State, is_phase: bool) -> State:
     """From slot i − 1 to slot i."""
     value, slope, a, b, c = x
     jump, drift, dt = 1e-7, 1e-12, _interval(p, i)
     if is_phase:
-        slot_s = (1 << p.sf) / t.rules.bandwidth_hz
+        slot_s = (1 << p.sf) / scene.rules.bandwidth_hz
         settling = min(1, slot_s / _SETTLING_S) / (1 + (i * slot_s / _SETTLING_S) ** 4)
         hz2 = _SETTLING_HZ**2 * settling + (_DRIFT_HZ_PER_S * slot_s) ** 2 + _WANDER_HZ**2
-        drift = hz2 * slot_s**2 + p.agility
+        drift = hz2 * slot_s**2 + p.fit.process_noise
         new_part = i == downchirps(p) or i == downchirps(p) + 3
         jump = (_PART_JUMP_CYCLES if new_part else _JITTER_CYCLES) ** 2
     a += dt * (2 * b + dt * c) + jump + drift / 3
@@ -63,19 +62,19 @@ def predict(t: Tables, p: Packet, i: int, x: State, is_phase: bool) -> State:
 
 
 @inline
-def _surprise(x: State, s: Slot, is_phase: bool) -> tuple[float, float]:
+def _innovation(x: State, s: Slot, is_phase: bool) -> tuple[float, float]:
     """What the slot saw beyond the prediction, and its own variance."""
     if is_phase:
-        error = s.seen_phase - x[0]
+        error = s.measured_phase - x[0]
         return error - np.rint(error), _PHASE_VARIANCE / s.precision
-    return s.seen_delay - x[0], _DELAY_VARIANCE / s.precision
+    return s.measured_delay - x[0], _DELAY_VARIANCE / s.precision
 
 
 @leaf
 def widen(x: State, s: Slot, is_phase: bool) -> State:
     """A prediction that allows for the jump that a slot has seen, if it has."""
     if is_phase and s.precision > 0:
-        error, noise = _surprise(x, s, is_phase)
+        error, noise = _innovation(x, s, is_phase)
         if error**2 > _OUTLIER * (x[2] + noise):
             return x[0], x[1], x[2] + error**2, x[3] + error**2 / 2, x[4] + error**2
     return x
@@ -87,33 +86,36 @@ def correct(x: State, s: Slot, is_phase: bool) -> State:
     if not s.precision > 0:
         return x
     value, slope, a, b, c = x
-    error, noise = _surprise(x, s, is_phase)
+    error, noise = _innovation(x, s, is_phase)
     k0, k1 = a / (a + noise), b / (a + noise)
     return value + k0 * error, slope + k1 * error, a - k0 * a, b - k0 * b, c - k1 * b
 
 
 @leaf
-def _filter(scene: Scene, t: Tables, p: Packet, stop: int, is_phase: bool) -> float:
-    """Fill `t.states`, and return the log-likelihood."""
-    x, likelihood = first_state(p, is_phase), 0.0
+def _filter(scene: Scene, p: Packet, stop: int, is_phase: bool) -> float:
+    """Fill `scene.scratch.states`, and return the log-likelihood."""
+    x, misfit, variances = first_state(p, is_phase), 0.0, 1.0
     for i in range(stop):
         s = scene.slots[p.slot0 + i]
-        x = predict(t, p, i, x, is_phase)
+        x = predict(scene, p, i, x, is_phase)
         if is_phase and s.precision > 0:
-            error, noise = _surprise(x, s, is_phase)
-            likelihood -= (min(error**2 / (x[2] + noise), _OUTLIER) + np.log(x[2] + noise)) / 2
+            error, noise = _innovation(x, s, is_phase)
+            misfit += min(error**2 / (x[2] + noise), _OUTLIER)
+            variances *= x[2] + noise
+            if not 1e-200 < variances < 1e200:  # one logarithm for many slots
+                misfit, variances = misfit + np.log(variances), 1.0
         before = widen(x, s, is_phase)
         x = correct(before, s, is_phase)
         for k in range(5):
-            t.states[i, k], t.states[i, 5 + k] = before[k], x[k]
-    return likelihood
+            scene.scratch.states[i, k], scene.scratch.states[i, 5 + k] = before[k], x[k]
+    return -(misfit + np.log(variances)) / 2
 
 
 @leaf
-def _smooth(t: Tables, p: Packet, first: int, stop: int) -> None:
+def _smooth(scene: Scene, p: Packet, first: int, stop: int) -> None:
     """Let the later slots correct each filtered state."""
     for i in range(stop - 2, first - 1, -1):
-        x, y, dt = t.states[i], t.states[i + 1], _interval(p, i + 1)
+        x, y, dt = scene.scratch.states[i], scene.scratch.states[i + 1], _interval(p, i + 1)
         a, b, c, d = x[7] + dt * x[8], x[8], x[8] + dt * x[9], x[9]
         scale = 1 / (y[2] * y[4] - y[3] ** 2)
         g00, g01 = (a * y[4] - b * y[3]) * scale, (b * y[2] - a * y[3]) * scale
@@ -127,30 +129,30 @@ def _smooth(t: Tables, p: Packet, first: int, stop: int) -> None:
 
 
 @leaf
-def smooth_offsets(scene: Scene, t: Tables, p: Packet, first: int, stop: int) -> None:
+def smooth_offsets(scene: Scene, p: Packet, first: int, stop: int) -> None:
     """Give some slots the phase, frequency and delay that all slots up to `stop` imply.
 
-    What they saw of the channel, in `t.seen`, is turned to their new phases.
+    What they saw of the channel, in `scene.correlations`, is rotated to their new phases.
     """
     best, chosen = -np.inf, 0.0
-    for rank in range(len(_AGILITIES)):
-        p.agility = _AGILITIES[rank]
-        likelihood = _filter(scene, t, p, stop, True) - rank * _AGILITY_NATS
-        if likelihood < best - 2 * _AGILITY_NATS + _AGILITY_NATS * (rank == 1):
+    for rank in range(len(_PROCESS_NOISES)):
+        p.fit.process_noise = _PROCESS_NOISES[rank]
+        likelihood = _filter(scene, p, stop, True) - rank * _PROCESS_NOISE_NATS
+        if likelihood < best - 2 * _PROCESS_NOISE_NATS + _PROCESS_NOISE_NATS * (rank == 1):
             break
         if likelihood > best:
-            best, chosen = likelihood, _AGILITIES[rank]
-    p.agility = chosen
-    _filter(scene, t, p, stop, True)
-    _smooth(t, p, first, stop)
+            best, chosen = likelihood, _PROCESS_NOISES[rank]
+    p.fit.process_noise = chosen
+    _filter(scene, p, stop, True)
+    _smooth(scene, p, first, stop)
     for i in range(first, stop):
-        s, x = scene.slots[p.slot0 + i], t.states[i]
-        turn = np.complex64(np.exp(2j * np.pi * (s.phase - x[5])))
+        s, x = scene.slots[p.slot0 + i], scene.scratch.states[i]
+        rotation = phasor(s.phase - x[5])
         for m in range(len(scene.residual)):
-            t.seen[i, m] *= turn
+            scene.correlations[i, m] *= rotation
         s.phase, s.cfo, s.phase_variance = x[5], x[6], max(x[7], 0.0)
-    _filter(scene, t, p, stop, False)
-    _smooth(t, p, first, stop)
-    p.clock = t.states[stop - 1, 6] / (1 << p.sf)
+    _filter(scene, p, stop, False)
+    _smooth(scene, p, first, stop)
+    p.fit.clock = scene.scratch.states[stop - 1, 6] / (1 << p.sf)
     for i in range(first, stop):
-        scene.slots[p.slot0 + i].delay = t.states[i, 5]
+        scene.slots[p.slot0 + i].delay = scene.scratch.states[i, 5]

@@ -27,7 +27,7 @@ def test_any_name_of_a_recording_opens_it(tmp_path, suffix):
         blocks = list(source.blocks())
     assert_array_equal(joined(blocks), SAMPLES)
     assert all(b.samples.dtype == np.complex64 and b.samples.flags.carray for b in blocks)
-    assert [block.time_ns for block in blocks] == [None] * 3
+    assert [block.time_ns for block in blocks] == [None]
     assert source.counters == {}
 
 

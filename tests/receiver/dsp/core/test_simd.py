@@ -57,9 +57,12 @@ def test_split_products_are_the_complex_ones(users, antennas):
     h = gaussian(rng, users, antennas).astype(np.complex64)
     y, s = gaussian(rng, antennas, 64), gaussian(rng, users, 64)
     matched, rest, products = split(s), split(y), np.empty_like(h)
-    match(h, split(y), matched)
-    unmix(h, split(s), rest)
-    correlate(split(s), split(y), products)
+    for product, arguments in (
+        (match, (h, split(y), matched)),
+        (unmix, (h, split(s), rest)),
+        (correlate, (split(s), split(y), products)),
+    ):
+        numba.njit(product.py_func)(*arguments)
     np.testing.assert_allclose(join(matched), h.conj() @ y, atol=1e-5)
     np.testing.assert_allclose(join(rest), y - h.T @ s, atol=1e-5)
     np.testing.assert_allclose(products, s.conj() @ y.T, atol=1e-4)

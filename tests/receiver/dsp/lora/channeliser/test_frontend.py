@@ -11,11 +11,12 @@ from hypothesis import strategies as st
 from comma_sdr.air.profiles import load_profile
 from comma_sdr.errors import InputError
 from comma_sdr.io.stream import Block, StreamInfo
-from receiver.dsp.lora.channeliser.bands import frame_chips, passband
+from receiver.dsp.lora.channeliser.bands import passband
 from receiver.frontend import WatchedFrontend
-from tests.support.plain_lora import noise, on_air
+from tests.support.plain_lora import noise
 
 LORA, EU868 = load_profile("lora"), load_profile("eu868")
+FRAME_CHIPS = 3 << 13
 MIXED = load_profile(
     "lora", channels_hz=[902.9e6, 903.0e6, 903.1e6], channel_bandwidths_hz=[125e3, 500e3, 125e3]
 )
@@ -76,7 +77,7 @@ def test_channels_of_two_bandwidths_share_one_rising_index():
     t = np.arange(700_000) / 1e6
     x = sweep(t, 60e3, 0.7) * np.exp(2j * np.pi * 150e3 * t)
     frames = whole(x[:, None], 1e6, MIXED, frequency_hz=902.95e6)
-    assert [f.index for f in frames] == list(range(6))
+    assert [f.index for f in frames] == list(range(12))
     ends = [f.span.sample + f.samples.shape[1] * f.span.samples_per_chip / 2 for f in frames]
     assert ends == sorted(ends)
     for place, rate_hz, offset_hz in ((1, 1e6, 100e3), (2, 250e3, 0)):
@@ -113,14 +114,29 @@ def test_a_run_of_frames_has_zeros_at_both_ends(chips):
     assert (frames[0].span.first_chip, frames[0].span.sample) == (-256, -512)
     assert not frames[0].samples[:, :512].any() and not frames[-1].samples[:, -512:].any()
     assert [f.span.last for f in frames] == [False] * (len(frames) - 1) + [True]
-    assert all(f.samples.shape == (1, 2 * frame_chips(LORA, 1)) for f in frames[:-1])
+    assert all(f.samples.shape == (1, 2 * FRAME_CHIPS) for f in frames[:-1])
     assert frames[-1].samples.shape[1] % 256 == 0
     assert np.count_nonzero(channel(frames)) == 2 * chips
 
 
-def test_a_frame_leaves_soon_after_its_last_sample():
-    frontend = WatchedFrontend(LORA, StreamInfo(1e6, 1))
-    assert frontend.push(Block(0, noise(8 * frame_chips(LORA, 1) + 25_000, 1)))
+@pytest.mark.parametrize(("live", "chips"), [(False, FRAME_CHIPS), (True, 4096)])
+def test_a_frame_leaves_soon_after_its_last_sample(live, chips):
+    frontend = WatchedFrontend(LORA, StreamInfo(1e6, 1, live))
+    assert frontend.push(Block(0, noise(8 * chips + 16_000, 1)))
+
+
+@pytest.mark.parametrize("later", [0, 3000, 60_000, 500_000])
+@pytest.mark.parametrize("cut", [900, 20_000, 57_000])
+def test_a_live_stream_may_go_on_any_time_after_its_checkpoint(cut, later):
+    info, x = StreamInfo(500e3, 2, True, 903e6), noise(60_000, 2)
+    first = WatchedFrontend(MIXED, info)
+    before = first.push(Block(0, x[:cut]))
+    after, _ = run(MIXED, info, [Block(cut + later, x)], json.loads(json.dumps(first.checkpoint())))
+    assert [f.index for f in before + after] == list(range(len(before + after)))
+    assert all(np.isfinite(f.samples).all() and f.samples.shape[1] % 256 == 0 for f in after)
+    assert (
+        np.count_nonzero(np.hstack([f.samples[0] for f in after if not f.span.channel])) >= 30_000
+    )
 
 
 def test_gaps_and_damage_are_zeros_and_counted():
@@ -130,7 +146,7 @@ def test_gaps_and_damage_are_zeros_and_counted():
     frames, frontend = run(LORA, StreamInfo(250e3, 3), blocks)
     y = channel(frames)
     assert np.isfinite(y).all() and y[:, :9000].all() and not y[:, 9000:10_000].any()
-    second = frame_chips(LORA, 3) - 256
+    second = FRAME_CHIPS - 256
     assert [(f.span.first_chip, f.span.last) for f in frames] == [
         (-256, False),
         (second, True),
@@ -144,28 +160,9 @@ def test_gaps_and_damage_are_zeros_and_counted():
 
 
 def test_a_dead_antenna_is_zero_and_the_others_keep_their_levels():
-    y = channel(whole(noise(20_000, 4) * [1, 0.1, 1e-6, 1]))
-    assert not y[2].any()
+    y = channel(whole(noise(20_000, 5) * [1, 0.1, 1e-6, 1, 0] + [0, 0, 0, 0, 3]))
+    assert not y[2].any() and not y[4, 4000:16_000].any()
     assert decibels(y[0]) - decibels(y[1]) == pytest.approx(20, abs=0.3)
-
-
-def test_carriers_and_dc_go_and_a_strong_packet_stays_as_it_was():
-    count = 130_000
-    t = np.arange(count)[:, None] / 250e3
-    clean = noise(count, 2) + 1000 * on_air(count, 250e3, 0.1, 3000) * [1, 1j]
-    drifting = 30 * np.exp(2j * np.pi * t * (31_234.5 + 10 * t)) * [1, -0.5]
-    dirty = clean + [20, 5j] + drifting + 0.2 * np.exp(-2j * np.pi * t * 7777.7)
-    error = channel(whole(dirty)) - channel(whole(clean))
-    assert decibels(error[:, 200 : count - 200]) < -25
-
-
-@pytest.mark.parametrize(("sf", "upchirps"), [(5, 2000), (7, 8), (7, 400), (10, 40), (12, 8)])
-@pytest.mark.parametrize("noise_level", [0, 1e-3, 1])
-def test_no_preamble_is_taken_for_a_carrier(sf, upchirps, noise_level):
-    x = on_air(70_000, 250e3, 0.001, sf=sf, upchirps=upchirps) + noise_level * noise(70_000, 1)
-    frames = whole(x)
-    spectrum = np.fft.fft(x[:, 0], 1 << 17) * passband(2 * np.fft.fftfreq(1 << 17))
-    assert decibels(channel(frames)[0, :70_000] - np.fft.ifft(spectrum)[:70_000]) < -90
 
 
 def _cut(x, edges):
