@@ -59,6 +59,7 @@ _LAGS = 7  # half chips around a candidate's bin
 MOST_PEAKS = 1 << 13  # of one search: more are a crowd that no number of antennas separates
 _HALFWAY = np.sinc(np.arange(4) + 0.5).astype(np.float32)  # a value between two, from eight
 _HALFWAY /= np.sqrt(2 * _HALFWAY @ _HALFWAY)
+_INSIDE = np.pad(np.ones(TILE, np.float32), LANES)
 _ROOTS = np.exp(2j * np.pi * np.outer(np.arange(_SCREENED), np.arange(_FRACTIONS)) / _FRACTIONS)
 _ROOTS = np.ascontiguousarray(np.stack([_ROOTS.real, _ROOTS.imag], axis=1), np.float32)
 
@@ -129,21 +130,22 @@ def _decimate(scene: Scene, first: int, stop: int) -> None:
     Each tile is filtered by itself, with zeros around it. That costs 0.02 dB, and no tile then
     depends on when another was changed.
     """
-    residual, row, halves = scene.residual, scene.residual.shape[2], scene.scratch.beam
-    store(halves, 0, splat(0.0))
-    store(halves, LANES + TILE, splat(0.0))
-    for tile in range(first // TILE, -(-stop // TILE)):
-        for k in range(2 * len(residual) * (scene.stale[tile] & UNDECIMATED > 0)):
+    residual, row = scene.residual, scene.residual.shape[2]
+    first, stop = first // TILE, -(-stop // TILE)
+    for k in range(2 * len(residual)):  # a row at a time, which the cache can foresee
+        for tile in range(first, stop):
+            if not scene.stale[tile] & UNDECIMATED:
+                continue
             whole = (4 * (k >> 1) + (k & 1)) * row + tile * TILE
             gain = np.sqrt(scene.weights[k >> 1, tile])
             for n in range(0, TILE, LANES):
-                store(halves, LANES + n, load(residual, whole + 2 * row + n))
-            for n in range(0, TILE, LANES):
-                value = load(residual, whole + n)
+                value, half = load(residual, whole + n), whole + 2 * row + n
                 for j in range(len(_HALFWAY)):
-                    pair = load(halves, LANES + n + j) + load(halves, LANES + n - 1 - j)
-                    value += pair * _HALFWAY[j]
+                    after = load(residual, half + j) * load(_INSIDE, LANES + n + j)
+                    before = load(residual, half - 1 - j) * load(_INSIDE, LANES + n - 1 - j)
+                    value += (after + before) * _HALFWAY[j]
                 store(scene.decimated, k * scene.decimated.shape[1] + tile * TILE + n, value * gain)
+    for tile in range(first, stop):
         scene.stale[tile] &= UNWEIGHED
 
 
