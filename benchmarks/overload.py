@@ -31,8 +31,8 @@ def at_unit_noise(emulator: Emulator) -> Iterator[NDArray[np.complex64]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--on-air", type=float, default=16, help="in each channel")
-    parser.add_argument("--seconds", type=float, default=15)
+    parser.add_argument("--on-air", type=float, default=30, help="in each channel")
+    parser.add_argument("--seconds", type=float, default=12)
     parser.add_argument("--cores", type=int, default=1, help="for the receiver")
     args, profile = parser.parse_args(), load_profile("eu868")
     link = Scenario(antennas=2, rate_hz=2e6, spreading_factors=(7, 8, 9, 10, 11, 12), seed=1)

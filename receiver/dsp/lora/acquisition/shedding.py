@@ -12,10 +12,8 @@ from receiver.dsp.lora.state.scene import TILE
 from receiver.dsp.lora.state.window import Window
 
 _REMEMBERED = 48  # preambles of each spreading factor: enough for a quantile
-_CLEAR, _STEADY = (
-    1.3,
-    0.35,
-)  # a peak's last columns, if it is no chance and no few equal data chirps
+# A peak's last columns, if it is no chance and no few equal data chirps.
+_CLEAR, _STEADY = 1.3, 0.35
 _LOUDEST = 128  # peaks whose sidelobes are allowed for
 
 
@@ -33,7 +31,8 @@ class Ranking:
         tiles = (
             ((peaks[:, 0] + RUN * q / 2) // TILE).astype(np.int64).clip(0, scene.chips // TILE - 1)
         )
-        powers = peaks[:, 2] * peaks[:, 3] / (scene.mean_weights[tiles] * window.scale**2 + 1e-300)
+        gains = scene.mean_weights[tiles].astype(np.float64) * window.scale**2
+        powers = peaks[:, 2] * peaks[:, 3] / (gains + 1e-100)
         real = (peaks[:, 2] > _CLEAR) & (peaks[:, 4] < _STEADY)
         real[real] = _are_main_lobes(peaks[real], q)
         recent = self.powers[sf] = np.concatenate([self.powers[sf], powers[real]])[-_REMEMBERED:]
