@@ -15,6 +15,7 @@ from receiver.dsp.work import DEFAULT_ROUNDS, DETECTORS, Settings
 STAGES = ("capture", "frontend", "estimator", "detector", "decoder")
 LOOP = STAGES[2:]  # these hold no state between frames, so each can run as several workers
 WORKERS = (*LOOP, "engine")  # an engine does the work of those three for some LoRa channels
+EVERY_STAGE = (*STAGES, "engine")
 MAX_WORKERS = 64  # local ones, of each stage
 STUCK_AFTER_S = 120.0  # a driver may load an FPGA for a minute; an overloaded step takes seconds
 SAVED_SUFFIX = ".comma-frame"  # of the files that --save-failed writes
@@ -67,8 +68,8 @@ class Options:
 
     def __post_init__(self) -> None:
         for stage, count in self.workers.items():
-            if stage not in (known := (*STAGES, "engine")):
-                raise InputError(f"--workers: no stage {stage!r}; {suggestion(stage, known)}")
+            if stage not in EVERY_STAGE:
+                raise InputError(f"--workers: no stage {stage!r}; {suggestion(stage, EVERY_STAGE)}")
             most = MAX_WORKERS if stage in WORKERS else 1
             if not 0 <= count <= most:
                 raise InputError(f"--workers: {stage} runs 0 to {most} times, not {count}")

@@ -17,7 +17,7 @@ from comma_sdr.io.radio.settings import add_beacon_arguments
 from comma_sdr.io.sources import add_source_arguments, warn_of_source_flags
 from comma_sdr.machine import ONE_THREAD
 from comma_sdr.wire.security import security_from
-from receiver.options import STAGES, WORKERS, add_record_argument, source_feed, stages_of
+from receiver.options import EVERY_STAGE, WORKERS, add_record_argument, source_feed, stages_of
 from receiver.stages.spec import StageSpec
 
 EXAMPLE = """comma rx --input cell.sigmf-meta --listen tcp://0.0.0.0:5600 --keys keys/
@@ -26,7 +26,7 @@ comma stage detector --connect tcp://gateway:5600 --keys keys/"""
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the stage, its endpoints, and capture's source."""
-    parser.add_argument("stage", choices=(*STAGES, "engine"), help="which stage to run")
+    parser.add_argument("stage", choices=EVERY_STAGE, help="which stage to run")
     parser.add_argument(
         "--connect", required=True, metavar="ENDPOINT", help="the --listen of comma rx"
     )

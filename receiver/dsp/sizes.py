@@ -35,12 +35,14 @@ def frames_bytes(profile: AnyProfile, info: StreamInfo) -> int:
 
 def check_memory(profile: AnyProfile, info: StreamInfo, most_gb: float | None = None) -> None:
     """Raise `InputError` if the stream would need more than that, or than this machine has."""
-    need, what = _SLOTTED_COPIES * frames_bytes(profile, info), counted(info.channels, "antennas")
+    frames, what = frames_bytes(profile, info), counted(info.channels, "antennas")
     if isinstance(profile, LoraProfile):
         channels, sf = len(bands(profile, info)), max(profile.spreading_factors)
         window = 16 * info.channels * max(_WINDOW_SLOTS << sf, _WINDOW_CHIPS)
-        need = _WINDOW_COPIES * channels * window + _FRAME_COPIES * frames_bytes(profile, info)
+        need = _WINDOW_COPIES * channels * window + _FRAME_COPIES * frames
         what = f"{counted(channels, 'channels')} up to SF {sf} on {what}"
+    else:
+        need = _SLOTTED_COPIES * frames
     need_gb = (_PROGRAMS_BYTES + need) / 1e9
     machine_gb = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 1e9
     if need_gb > (limit_gb := min(most_gb or machine_gb, machine_gb)):

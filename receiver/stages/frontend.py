@@ -20,7 +20,7 @@ from receiver.stages.crash import describe
 from receiver.stages.link import HubLink, wait
 from receiver.stages.parcels import Parcels
 from receiver.stages.runner import starting_up
-from receiver.stages.spec import StageSpec
+from receiver.stages.spec import CAPTURE_SENDER, StageSpec
 
 # A diagnosis takes seconds of CPU time, so it waits until a beacon is overdue.
 OVERDUE_S = 3.0
@@ -48,7 +48,7 @@ class _FrontendStage:
     def __init__(self, hub: HubLink, socket: zmq.Socket, spec: StageSpec, stream: Packet) -> None:
         self._hub, self._socket, self._profile = hub, socket, spec.profile
         self._arena = Arena(spec.arena, spec.sender)
-        self._arena.clear(0)  # the blocks that an earlier frontend held
+        self._arena.clear(CAPTURE_SENDER)  # the blocks that an earlier frontend held
         self._info = info = items.read_info(stream)
         self._settings = items.read_settings(stream)
         self._frontend = WatchedFrontend(spec.profile, info, stream.optional("checkpoint", dict))

@@ -21,7 +21,7 @@ from comma_sdr.wire.codec import Packet
 from comma_sdr.wire.endpoints import check_endpoint, listening, new_socket
 from receiver.options import Feed, Options
 from receiver.stages.link import READABLE
-from receiver.stages.spec import StageSpec
+from receiver.stages.spec import CAPTURE_SENDER, FIRST_ENGINE_SENDER, FRONTEND_SENDER, StageSpec
 from receiver.status import Status
 from receiver.supervisor.children import Child
 from receiver.supervisor.hub import Hub
@@ -81,18 +81,20 @@ class Supervisor(threading.Thread):
         stack.callback(os.close, self._waker)
         os.set_blocking(self._waker, False)
         stages = [stage for stage, count in self._local.items() for _ in range(count)]
-        senders = 2 + self._local.get("engine", 0)
+        senders = FIRST_ENGINE_SENDER + self._local.get("engine", 0)
         if arena := new_arena(senders):
             stack.callback(os.close, arena)
         self.hub = Hub(self._socket, spec.profile, options, self._on_lost, Arena(arena))
-        engines = iter(range(2, senders))
+        engines = iter(range(FIRST_ENGINE_SENDER, senders))
         for stage in stages:
             child = replace(spec, stage=stage, arena=arena)
             if stage == "capture":
-                sender = 0 if self._local["frontend"] else None
+                sender = CAPTURE_SENDER if self._local["frontend"] else None
                 child = replace(child, feed=feed, record=options.record, sender=sender)
-            elif stage in ("frontend", "engine"):
-                child = replace(child, sender=next(engines) if stage == "engine" else 1)
+            elif stage == "frontend":
+                child = replace(child, sender=FRONTEND_SENDER)
+            elif stage == "engine":
+                child = replace(child, sender=next(engines))
             self._children.append(Child(child))
 
     def wake(self) -> None:

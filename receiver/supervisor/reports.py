@@ -33,9 +33,8 @@ class Reports:
     def __init__(self, intake: Intake) -> None:
         self.ledger = Ledger()
         self.findings: dict[str, str] = {}  # each as it last was, though it may have passed
-        self._recent: deque[tuple[FrameResult, bool]] = deque(
-            maxlen=_JUDGED_FRAMES
-        )  # and if shortened
+        # Each with whether it was shortened.
+        self._recent: deque[tuple[FrameResult, bool]] = deque(maxlen=_JUDGED_FRAMES)
         self._decoded = False
         self._latency_s: float | None = None
         self._intake = intake
