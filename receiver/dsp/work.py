@@ -122,6 +122,7 @@ class LoraMessage(Message):
     airtime_s: float
     power_dbfs: float  # on one antenna, on average
     channel: int = 0  # its place in the profile's `channels`
+    inverted: bool = False  # its preamble is of downchirps, as a gateway's downlinks are
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `comma rx` prints."""
@@ -148,6 +149,7 @@ class Sighting:
     snr_db: float
     cfo_hz: float
     channel: int = 0
+    reason: str = "unknown"
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ _HEADER = [
     ("parity", "i4"),  # chirps in a block
     ("sync", "i4"),
     ("software", "?"),  # a software modulator's form: q/4 chips, and chirp + 1
+    ("inverted", "?"),  # its complex conjugate is on the air; its fit is of the conjugate too
     ("crc", "?"),
     ("low_rate", "?"),
     ("comma", "?"),
