@@ -115,6 +115,8 @@ def _lora_summary(profile: LoraProfile) -> str:
     ]
     if profile.sync_word is not None:
         parts.append(f"sync word 0x{profile.sync_word:02X}")
+    if profile.polarity != "normal":
+        parts.append("inverted" if profile.polarity == "inverted" else "both polarities")
     if centres_hz:
         low_mhz, high_mhz = min(centres_hz) / 1e6, max(centres_hz) / 1e6
         parts.append(f"{counted(len(centres_hz), 'channels')}, {low_mhz:g} to {high_mhz:g} MHz")
@@ -128,7 +130,9 @@ def to_toml(profile: AnyProfile) -> str:
     """
     values = profile.to_dict()
     fixed = COMMA_FIXED_KEYS if values.get("code") == "comma" else ()
-    kept = {key.name: values[key.name] for key in fields(profile) if values[key.name] is not None}
+    kept = {
+        key.name: values[key.name] for key in fields(profile) if values.get(key.name) is not None
+    }
     for key in (*_WORKED_OUT, *fixed):
         others = {name: value for name, value in kept.items() if name != key}
         if _loads_as(others, profile):

@@ -51,6 +51,7 @@ def radio_format(
         preamble_upchirps=profile.preamble_upchirps,
         sync_word=COMMA_SYNC_WORD if sync_word is None else sync_word,
         sx126x=profile.chip_family == "sx126x",
+        inverted=profile.polarity == "inverted",
     )
 
 

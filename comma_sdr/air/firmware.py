@@ -39,7 +39,7 @@ def radio_settings(profile: AnyProfile) -> dict[str, Any]:
         "low_data_rate": settings.low_data_rate,
         "preamble_upchirps": settings.preamble_upchirps,
         "sync_word": settings.sync_word,
-        "invert_iq": False,
+        "invert_iq": settings.inverted,
         "channels_hz": [c.frequency_hz for c in channels if c.frequency_hz is not None],
         "payload_bytes": length,
         "radio_length": sent,

@@ -34,6 +34,7 @@ class LoraFormat:
     preamble_upchirps: int = 8
     sync_word: int = 0x12
     sx126x: bool = False  # it differs from the SX127x at SF 5 and 6, and in `sync_chirps`
+    inverted: bool = False  # "invert IQ": the complex conjugate goes on the air
 
     @property
     def q(self) -> int:

@@ -17,6 +17,7 @@ COMMA_SYNC_WORD = 0x63
 COMMA_PAYLOAD_BITS = (32, 512)
 USUAL_SPREADING_FACTORS = (7, 8, 9, 10, 11, 12)
 MAX_PLAN_CHANNELS = 72
+POLARITIES = ("normal", "inverted", "both")
 # What `code = "comma"` needs of the radio. None leaves the mode to the driver's usual rule.
 COMMA_FIXED_KEYS = {
     "coding_rate": "4/5",
@@ -56,6 +57,7 @@ class LoraProfile:
     max_cfo_hz: float
     channels_hz: tuple[float, ...]  # empty: one channel, at the source's signal offset
     channel_bandwidths_hz: tuple[float, ...]
+    polarity: str = "normal"  # of the packets that are delivered; with "both", a sender's is normal
 
     @property
     def payload_bytes(self) -> int:
@@ -84,7 +86,11 @@ class LoraProfile:
     @property
     def fingerprint(self) -> str:
         """A short digest of every key but the name: equal profiles have equal fingerprints."""
-        return fingerprint(asdict(self))
+        return fingerprint(self.to_dict())
+
+    def delivers(self, inverted: bool) -> bool:
+        """Whether packets of this polarity are wanted."""
+        return self.polarity != ("normal" if inverted else "inverted")
 
     def radio_format(self, spreading_factor: int | None = None) -> LoraFormat:
         """What a sender sets on its radio. The default is the lowest spreading factor."""
@@ -99,11 +105,18 @@ class LoraProfile:
             preamble_upchirps=self.preamble_upchirps,
             sync_word=PRIVATE_SYNC_WORD if self.sync_word is None else self.sync_word,
             sx126x=self.chip_family == "sx126x",
+            inverted=self.polarity == "inverted",
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """Every key, in JSON types. `LoraProfile.from_dict` reads it back."""
-        return {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(self).items()}
+        """The keys in JSON types. `LoraProfile.from_dict` reads them back.
+
+        A normal polarity is left out, so that stored fingerprints and older readers still fit.
+        """
+        values = {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(self).items()}
+        if self.polarity == "normal":
+            del values["polarity"]
+        return values
 
     @classmethod
     def from_dict(cls, given: Mapping[str, Any]) -> "LoraProfile":
@@ -126,6 +139,7 @@ class LoraProfile:
             preamble_upchirps=keys.integer("preamble_upchirps", 8, 6, 65535),
             chip_family=keys.choice("chip_family", families),
             max_cfo_hz=keys.number("max_cfo_hz", 25_000, 0, 100_000),
+            polarity=keys.choice("polarity", POLARITIES),
             **packet,
             **_plan_keys(keys, bandwidth_hz),
         )

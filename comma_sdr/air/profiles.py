@@ -36,7 +36,8 @@ _SLOTTED_KEYS = {key.name for key in fields(Profile)}
 _UNSLOTTED_KEYS = {key.name for key in fields(LoraProfile)} - {"access"}
 # A change to a key outdates the list that it names here, unless that is changed too.
 _OUTDATES = {"spreading_factor": "spreading_factors", "channels_hz": "channel_bandwidths_hz"}
-_WORD_KEYS = ("access", "code", "coding_rate", "chip_family")  # `--set` needs no quotes for these
+# `--set` needs no quotes for these.
+_WORD_KEYS = ("access", "code", "coding_rate", "chip_family", "polarity")
 
 
 def profile_of(keys: Mapping[str, Any]) -> AnyProfile:

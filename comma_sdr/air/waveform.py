@@ -50,7 +50,8 @@ def lora_waveform(packet: LoraPacket, t_chips: ArrayLike) -> NDArray[np.complex6
     )
     x = chirp(symbol, np.where(in_tail, u, t % q), q)
     inside = (t >= 0) & (t < tail_chips + len(tail) * q)
-    return (np.where((t >= downs_chips) & ~in_tail, x.conj(), x) * inside).astype(np.complex64)
+    falling = ((t >= downs_chips) & ~in_tail) != settings.inverted
+    return (np.where(falling, x.conj(), x) * inside).astype(np.complex64)
 
 
 def _locate(

@@ -136,6 +136,7 @@ class LoraMessage(Message):
             "code": self.code,
             "airtime_s": round(self.airtime_s, 6),
             "power_dbfs": round(self.power_dbfs, 1),
+            "inverted": self.inverted,
         }
 
 

@@ -178,7 +178,7 @@ def _open_outputs(args: argparse.Namespace, monitor: "Monitor") -> Iterator["Out
     """The files come last, so that a bad flag leaves no empty one behind."""
     from receiver.outputs.files import CsvFile, JsonLinesFile
     from receiver.outputs.pcap import PcapFile
-    from receiver.outputs.records import LORA_COLUMNS
+    from receiver.outputs.records import LAST_LORA_COLUMNS, LORA_COLUMNS
 
     fields = [field.name for field in monitor.fields]
     rssi_offset_db = _rssi_offset_db(args, monitor.profile)
@@ -204,6 +204,7 @@ def _open_outputs(args: argparse.Namespace, monitor: "Monitor") -> Iterator["Out
     if args.jsonl:
         yield JsonLinesFile(args.jsonl)
     if args.csv:
-        yield CsvFile(args.csv, [*(LORA_COLUMNS if monitor.unslotted else ()), *fields])
+        last = (column for column in LAST_LORA_COLUMNS if column not in fields)
+        yield CsvFile(args.csv, [*LORA_COLUMNS, *fields, *last] if monitor.unslotted else fields)
     if args.pcap:
         yield PcapFile(args.pcap, rssi_offset_db)

@@ -81,7 +81,11 @@ class Forwarder(Output):
 
     def write(self, batch: Batch, can_wait: bool) -> None:
         """Send one frame's uplinks. A recording waits for a server that is merely slow."""
-        packets = [semtech.rxpk(*packet, self._rssi_offset_db) for packet in batch.packets()]
+        packets = [
+            semtech.rxpk(message, start_s, self._rssi_offset_db)
+            for message, start_s in batch.packets()
+            if not message.inverted  # another gateway's downlink
+        ]
         with self._changed:
             if not self._counts["rxfw"] and not all(packet["freq"] for packet in packets):
                 log.warning(

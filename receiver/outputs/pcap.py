@@ -1,4 +1,7 @@
-"""`--pcap`: packets under a LoRaTap header (version 0), in a file that Wireshark opens."""
+"""`--pcap`: packets under a LoRaTap header, in a file that Wireshark opens.
+
+The header is version 0, which every reader knows. Only version 1 can say that a packet is inverted.
+"""
 
 import logging
 import os
@@ -16,6 +19,9 @@ _SNAP_BYTES = 65535
 _RECORD = struct.Struct("<IIII")  # seconds, microseconds, bytes kept, bytes on the air
 # Version, length; frequency, bandwidth, SF; packet, peak and current RSSI, SNR; sync word.
 _LORATAP = struct.Struct(">BxH IBB BBBb B")
+# Version 1 adds a gateway and its counter; flags and coding rate; FSK's rate, chains and a tag.
+_VERSION_1 = struct.Struct(">12x BB 6x")
+_INVERTED, _CRC_FLAGS = 0x02, {"ok": 0x08, "none": 0x20}
 _BANDWIDTH_STEP_HZ = 125_000
 _RSSI_ZERO_DBM = -139
 _RSSI_UNKNOWN = 255
@@ -38,9 +44,14 @@ class PcapFile(AppendedFile):
     def _record(self, message: LoraMessage, start_s: float) -> bytes:
         rssi = message.power_dbfs + self._rssi_offset_db - _RSSI_ZERO_DBM
         frequency_hz = round(message.frequency_hz or 0)
-        data = _LORATAP.pack(
-            0,
-            _LORATAP.size,
+        more = b""
+        if message.inverted:
+            more = _VERSION_1.pack(
+                _INVERTED | _CRC_FLAGS[message.crc], int(message.coding_rate[-1])
+            )
+        header = _LORATAP.pack(
+            bool(more),
+            _LORATAP.size + len(more),
             frequency_hz if 0 <= frequency_hz < 1 << 32 else 0,
             int(message.bandwidth_hz // _BANDWIDTH_STEP_HZ),
             message.spreading_factor,
@@ -49,7 +60,8 @@ class PcapFile(AppendedFile):
             _RSSI_UNKNOWN,
             round(clamped(4 * message.snr_db, -128, 127)),
             message.sync_word,
-        ) + bytes.fromhex(message.payload)
+        )
+        data = header + more + bytes.fromhex(message.payload)
         time_us = round(1e6 * start_s) if message.time_ns is None else message.time_ns // 1000
         seconds, microseconds = divmod(max(time_us, 0), 1_000_000)
         return _RECORD.pack(seconds % (1 << 32), microseconds, len(data), len(data)) + data

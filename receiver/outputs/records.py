@@ -19,6 +19,8 @@ LORA_KEYS = (
     *("crc", "code", "airtime_s", "power_dbfs"),
 )
 LORA_COLUMNS = (*LORA_KEYS, *(f"{net}_{key}" for net, keys in HEADER_KEYS.items() for key in keys))
+# These follow the user's fields, so that no older column moves. A field may take such a name.
+LAST_LORA_COLUMNS = ("inverted",)
 
 Row = dict[str, Any]
 

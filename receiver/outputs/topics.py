@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from comma_sdr.errors import InputError, suggestion
 from comma_sdr.networks.headers import HEADER_KEYS
-from receiver.outputs.records import LORA_COLUMNS, Row, flat
+from receiver.outputs.records import LAST_LORA_COLUMNS, LORA_COLUMNS, Row, flat
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,8 @@ class Topic:
     """A topic whose `{name}` places are filled from each message. Raises `InputError`."""
 
     def __init__(self, text: str, fields: Sequence[str] = (), unslotted: bool = False) -> None:
-        own = _SHORT_NAMES | {column: column for column in LORA_COLUMNS} if unslotted else {}
+        columns = (*LORA_COLUMNS, *LAST_LORA_COLUMNS)
+        own = _SHORT_NAMES | {column: column for column in columns} if unslotted else {}
         self._text, self._columns = text, own | {name: name for name in fields}
         names = _PLACE.findall(text)
         if names and not self._columns:

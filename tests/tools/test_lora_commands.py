@@ -104,6 +104,19 @@ def test_tx_writes_the_waveform_of_lora_phy_for_each_payload(tmp_path, sf, khz, 
     assert carried_profile([str(tmp_path / "air.sigmf-meta")]).spreading_factor == sf
 
 
+@pytest.mark.parametrize("name", ["lora", "comma-lora"])
+def test_an_inverted_sender_sends_the_conjugate(tmp_path, name):
+    waves, told = {}, {}
+    for polarity in "normal", "inverted", "both":
+        (tmp_path / polarity).mkdir()
+        flags = "--profile", name, *sets(polarity=polarity)
+        waves[polarity] = recorded(tmp_path / polarity, A, *flags).read_samples()
+        told[polarity] = json_output("profile", "radio", "--json", *flags)[0]["invert_iq"]
+    assert np.array_equal(waves["inverted"], waves["normal"].conj())
+    assert np.array_equal(waves["both"], waves["normal"])
+    assert told == {"normal": False, "inverted": True, "both": False}
+
+
 def test_a_rate_that_is_no_multiple_samples_the_same_signal(tmp_path):
     words = (A, A, "--profile", "comma-lora", "--overwrite", "--rate")
     fine = recorded(tmp_path, *words, "1.5M").read_samples()

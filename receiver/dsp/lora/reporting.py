@@ -61,7 +61,7 @@ class Report:
         self._messages: list[LoraMessage] = []
         self._undecoded: list[Sighting] = []
         self.rounds = self.wrong = 0  # COMMA messages' candidates that failed the check bits
-        self.hints = {"other_sync_word": 0, "shed": 0}
+        self.hints = {"other_sync_word": 0, "other_polarity": 0, "shed": 0}
 
     def add(self, window: Window, leaving: NDArray[np.bool_], noise: float) -> None:
         """The newly decoded packets, and those that were surely there and leave undecoded."""
@@ -78,19 +78,22 @@ class Report:
         chips = fit["origin"] + scene.slots["start"][p["slot0"]] + verdict["late"] * q
         chips += window.first_chip - span.first_chip
         cfo_bins = fit["cfo"] + scene.slots["cfo"][p["slot0"] + header["upchirps"]]
+        cfo_bins[header["inverted"]] *= -1  # such a fit is of the conjugate
         power_db = 10 * np.log10(fit["power"].astype(np.float64) + 1e-60)
         columns = (
             chips, p["sf"], (header["count"] - verdict["late"] - 0.75) * q / bandwidth_hz,
             cfo_bins * bandwidth_hz / q, power_db - 10 * math.log10(noise),
             power_db - 20 * math.log10(window.scale), (p["state"] == DECODED) & ~verdict["refuted"],
-            header[["length", "parity", "sync", "crc", "comma"]], np.arange(len(p)),
+            header[["length", "parity", "sync", "crc", "comma", "inverted"]], np.arange(len(p)),
         )  # fmt: skip
         wanted = profile.sync_word if profile.code == "lora" else None
         rows, time_ns = zip(*(c.tolist() for c in columns), strict=True), self._frame.time_ns
         for chip, sf, airtime_s, cfo_hz, snr_db, power_dbfs, decoded, sent, k in sorted(rows):
-            length, parity, sync, crc, comma = sent
+            length, parity, sync, crc, comma, inverted = sent
             sample = max(0, round(span.sample + chip * span.samples_per_chip))
-            if wanted is not None and sync != wanted:
+            if not profile.delivers(inverted):
+                self.hints["other_polarity"] += 1
+            elif wanted is not None and sync != wanted:
                 self.hints["other_sync_word"] += 1
             elif not decoded:
                 self._undecoded.append(
@@ -103,7 +106,7 @@ class Report:
                     payload.tobytes().hex(), snr_db, cfo_hz, None, sf, bandwidth_hz,
                     span.frequency_hz, CODING_RATES[parity - 1], sync,
                     "ok" if crc or comma else "none", "comma" if comma else "lora",
-                    airtime_s, power_dbfs, span.channel,
+                    airtime_s, power_dbfs, span.channel, inverted,
                 )  # fmt: skip
                 self._messages.append(message)
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from comma_sdr.air.profiles import load_profile, parse_settings, profile_of
 from comma_sdr.errors import InputError
 
-KEYS = [*load_profile("lora").to_dict(), "pilot_bits"]
+KEYS = [*load_profile("lora").to_dict(), "pilot_bits", "polarity"]
 SCALARS = st.sampled_from(
     [-1, 0, 5, 7, 12, 96, 0x3444, 250_000, 868e6, 7.0, 10**400, float("nan"), True, False, None]
 ) | st.sampled_from(["comma", "4/8", "sx126x", "slotted", "", {}])
@@ -42,6 +42,8 @@ def test_any_keys_load_or_get_one_line(name, keys):
         ("lora", "payload_bits=100", "multiple of 8"),
         ("lora", "spreading_factors=[]", "from 5 to 12"),
         ("lora", "preamble_upchirps=5", "from 6"),
+        ("lora", "polarity=down", '"normal" or "inverted" or "both"'),
+        ("sf7", "polarity=both", "no beacon"),
         ("lora", "air_version=2", "must be 1"),
         ("comma-lora", "spreading_factor=6", "from 7 to 12"),
         ("comma-lora", "payload_bits=520", "32 to 512"),
@@ -73,6 +75,12 @@ def test_a_change_narrows_a_file_that_lists_everything(tmp_path):
 def test_below_sf7_a_header_implies_the_chip_that_can_send_one():
     assert load_profile("lora", spreading_factor=5).radio_format().sx126x
     assert not load_profile("lora", spreading_factor=6, explicit_header=False).radio_format().sx126x
+
+
+def test_only_an_unusual_polarity_is_stored():
+    usual, both = load_profile("lora", polarity="normal"), load_profile("lora", polarity="both")
+    assert "polarity" not in usual.to_dict() and usual.fingerprint == "dd298d4a60fb"
+    assert profile_of(both.to_dict()).polarity == "both" and both.fingerprint != usual.fingerprint
 
 
 def test_a_slotted_profile_keeps_its_keys_and_fingerprint():

@@ -62,6 +62,14 @@ def test_an_uplink_and_a_status_have_the_fields_of_the_protocol(server):
     assert {len(datagram) for datagram in server.of_kind(PULL_DATA)} == {12}
 
 
+def test_another_gateways_downlink_is_no_uplink(server):
+    with forwarding(server, live=False) as gateway:
+        gateway.on_frame(piece(packet("60", inverted=True)))
+        gateway.on_frame(piece(packet("60", inverted=True), packet("40")))
+    assert [uplink["data"] for uplink in server.uplinks()] == ["QA=="]
+    assert server.statuses()[0]["rxfw"] == 1
+
+
 def test_a_crowd_arrives_whole_in_small_datagrams_while_tmst_wraps(server):
     start = 2**32 - 41_216 - 1500  # in samples, which are microseconds here
     sent = [packet(f"{n % 256:02x}" * (1 + n % 255), start + n) for n in range(3000)]

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 
 import pytest
 from hypothesis import given, settings
@@ -14,6 +15,7 @@ from tests.support.lorawan import built, dissected
 
 UPLINK = "40da1b012600070001cee88f6f30a1b2c3"
 MESH = "ffffffff" + "3412cdab" + "01020304" + "6b08" + "0034" + "aabb"
+DOWNLINK = packet("60" + UPLINK[2:], 0, sync_word=0x34, crc="none", inverted=True)
 GOLDEN_PIECE = piece(
     packet(UPLINK, 1_500_000, sync_word=0x34, time_ns=1_767_268_800_123_456_789),
     packet(MESH, 2_500_000, sync_word=0x2B, bandwidth_hz=250e3, snr_db=-12.3, spreading_factor=11),
@@ -79,7 +81,25 @@ def test_any_payload_gives_only_keys_that_have_a_column(sync_word, payload):
 
 @pytest.mark.parametrize("kind", ["jsonl", "csv", "pcap"])
 def test_the_golden_formats(kind, tmp_path):
-    assert write(f"--{kind}", tmp_path / "out") == (GOLDEN / f"lora-v1.{kind}").read_bytes()
+    written = write(f"--{kind}", tmp_path / "out")
+    added = {"jsonl": rb', "inverted": false', "csv": rb"(?m),(inverted|False)$", "pcap": rb"(?!)"}
+    first_release, count = re.subn(added[kind], b"", written)
+    assert first_release == (GOLDEN / f"lora-v1.{kind}").read_bytes()
+    assert count == {"jsonl": 2, "csv": 3, "pcap": 0}[kind]
+
+
+def test_polarity_is_the_last_column_and_an_older_file_keeps_its_own(tmp_path):
+    new, old, golden = tmp_path / "new", tmp_path / "old", (GOLDEN / "lora-v1.csv").read_bytes()
+    head, row = write("--csv", new, piece(DOWNLINK), "--field", "first=u8@0").splitlines()
+    assert head.endswith(b",first,inverted") and row.endswith(b",96,True")
+    old.write_bytes(golden)
+    assert write("--csv", old) == golden + golden.partition(b"\n")[2]
+
+
+def test_a_capture_marks_an_inverted_packet_as_loratap_1_does(tmp_path):
+    record = write("--pcap", tmp_path / "out", piece(DOWNLINK))[24 + 16 :]
+    assert record[:4] == b"\1\0\0\x23" and record[27:29] == b"\x22\5"
+    assert record[0x23:].hex() == DOWNLINK.payload
 
 
 def test_csv_and_json_agree():

@@ -56,6 +56,8 @@ _VERDICT = [
     ("shadow", "?"),  # it may be what a stronger packet left
     ("unreported", "?"),  # it is decoded, and no echo, and its message is still to be given
     ("refuted", "?"),  # it is decoded, but the signal does not bear its chirps out
+    ("unknown_coding", "?"),  # its header is valid, and names rate 4/4 or the long interleaver
+    ("cut_short", "?"),  # it fell silent before the end that its header promised
     ("payload", "u1", 255),
 ]
 PACKET = np.dtype(
