@@ -12,6 +12,11 @@ from comma_sdr.errors import InputError
 
 DETECTORS = ("amp", "mf")
 DEFAULT_ROUNDS = 30
+# Why a packet was lost; docs/use/gateway.md has what each means. Only slotted users have `drift`.
+REASONS = (
+    *("too_weak", "collided", "bad_crc", "unknown_coding", "cut_short", "off_frequency"),
+    *("interference", "dropped", "drift", "unknown"),
+)
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,7 @@ class Span:
     samples_per_chip: float  # of the stream
     frequency_hz: float | None  # of the channel's centre
     last: bool = False  # the channel's next frame, if there is one, does not follow on
+    final: bool = False  # there is none: the stream ends here, and no samples are missing
 
 
 @dataclass
@@ -150,7 +156,7 @@ class Sighting:
     snr_db: float
     cfo_hz: float
     channel: int = 0
-    reason: str = "unknown"
+    reason: str = "unknown"  # one of `REASONS`
 
 
 @dataclass(frozen=True)
@@ -166,3 +172,4 @@ class FrameResult:
     undecoded: tuple[Sighting, ...] = ()  # without a beacon: the packets given up in this frame
     # What the data shows of why packets were lost: for each cause, the devices that it concerns.
     hints: Mapping[str, int] = field(default_factory=dict, hash=False)
+    channel: int = 0  # without a beacon: the frame's place in the profile's `channels`

@@ -128,6 +128,7 @@ def read_result(packet: Packet, frame: Frame) -> FrameResult:
         checks_tested=packet.get("checks_tested", int),
         hints=_named_counts(packet.optional("hints", dict) or {}),
         undecoded=tuple(_read_row(x, Sighting) for x in packet.optional("undecoded", list) or ()),
+        channel=frame.span.channel if frame.span else 0,
     )
 
 

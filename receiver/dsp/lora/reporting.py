@@ -117,4 +117,5 @@ class Report:
             self._frame.index, self._frame.sample, tuple(self._messages),
             len(self._messages) + len(self._undecoded), self.rounds, self.wrong,
             tuple(self._undecoded), {name: n for name, n in self.hints.items() if n},
+            self._span.channel,
         )  # fmt: skip

@@ -1,6 +1,7 @@
 """From blocks of samples at any rate to consecutive frames of each channel, with no beacon."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,10 @@ class Frontend:
 
     def flush(self) -> list[Frame]:
         """The frames that are left at the end of the stream."""
-        return self._cut(self._conditioner.flush()) + self._frames(self._cutter.close())
+        frames, rest = self._cut(self._conditioner.flush()), self._frames(self._cutter.close())
+        for frame in rest:
+            frame.span = frame.span and replace(frame.span, final=frame.span.last)
+        return frames + rest
 
     def status(self) -> dict[str, Any]:
         """The counters, and the findings, in plain types."""
