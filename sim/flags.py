@@ -12,12 +12,17 @@ from comma_sdr.air.lora_profile import LoraProfile
 from comma_sdr.air.packet import format_payload, parse_payload
 from comma_sdr.air.profiles import AnyProfile, load_profile
 from comma_sdr.console.lines import line_error, payload_lines
-from comma_sdr.errors import InputError
+from comma_sdr.errors import InputError, suggestion
 
 ESN0_RANGE_DB = (-60, 150)
 SNR_FLAGS = {"esn0_db": "--snr", "esn0_max_db": "--snr-max"}
 PAYLOAD_KINDS = ("random", "sensor")
 MAX_PAYLOADS = 100_000
+# Each kind of foreign sender, and the share of the time that it sends unless told.
+FOREIGN_DUTIES = {
+    **dict.fromkeys(("lr-fhss", "sigfox", "noise", "upchirps"), 1.0),
+    **dict.fromkeys(("fsk", "downlink", "cut-short"), 0.5),
+}
 
 
 def profile_flags(args: argparse.Namespace, profile: AnyProfile | None) -> dict[str, Any]:
@@ -53,6 +58,23 @@ def snr_flags(args: argparse.Namespace, q: int) -> dict[str, Any]:
 def integer(text: str) -> int:
     """A whole number such as `52` or `0x34`."""
     return int(text, 16 if text.lower().startswith("0x") else 10)
+
+
+def parse_foreign(text: object) -> tuple[str, float, float]:
+    """The kind, the level in dB and the duty cycle in `KIND:DB[:DUTY]`. Raises `InputError`."""
+    kind, *numbers = str(text).lower().split(":")
+    if kind not in FOREIGN_DUTIES:
+        raise InputError(f"--foreign has no kind {kind!r:.40}; {suggestion(kind, FOREIGN_DUTIES)}")
+    try:
+        level_db, duty = map(float, [*numbers, FOREIGN_DUTIES[kind]][: max(2, len(numbers))])
+    except ValueError:
+        level_db = duty = math.nan
+    if not (-60 <= level_db <= 90 and 0.001 <= duty <= 1):
+        raise InputError(
+            f"--foreign is {text!r:.40}; write {kind}:DB or {kind}:DB:DUTY, with -60 to 90 dB over "
+            "the noise, for 0.001 to 1 of the time"
+        )
+    return kind, level_db, duty
 
 
 def read_payloads(path: Path, profile: AnyProfile) -> tuple[str, ...]:

@@ -12,17 +12,28 @@ from comma_sdr.air.lora_profile import LoraProfile
 from comma_sdr.air.profiles import AnyProfile
 from comma_sdr.console.command import hertz
 from comma_sdr.errors import InputError, suggestion
+from comma_sdr.geometry import checked_positions, load_array
 from comma_sdr.io.stream import MAX_CHANNELS
-from sim.flags import ESN0_RANGE_DB, PAYLOAD_KINDS, SNR_FLAGS, integer, profile_flags
+from sim.flags import (
+    ESN0_RANGE_DB,
+    FOREIGN_DUTIES,
+    PAYLOAD_KINDS,
+    SNR_FLAGS,
+    integer,
+    parse_foreign,
+    profile_flags,
+)
 
 CHANNELS = ("rayleigh", "rician", "los")
 MAX_USERS = 10_000
+MAX_DELAY_US = 10_000
+MAX_PATHS = MAX_FOREIGN = 64
 
 
 def _key(default: Any, flag: str, kind: Any, text: str, low: float = 0, high: float = 0) -> Any:
     """A field with its flag. `kind` is int, float, bool, list (of ints) or a tuple of choices.
 
-    A default of () makes it a list of those choices.
+    A default of () makes it a list of those. Text with a form of its own has that as its `kind`.
     """
     about = {"flag": flag, "kind": kind, "help": text, "low": low, "high": high}
     return field(default=default, metadata=about)
@@ -132,6 +143,25 @@ class Scenario:
     carrier_hz: float | None = _key(
         None, "--carrier", float, "the frequency that ppm are of (default: the channel's, or "
         "868.1M)", 1e5, 1e11)
+
+    paths: str | None = _key(
+        None, "--paths", ("etu", "hilly"), "a delay profile: a town, or hilly terrain")
+    path_delays_us: tuple[float, ...] = _key(
+        (), "--path-delays", float, "your own profile's delays, µs", 0, MAX_DELAY_US)
+    path_levels_db: tuple[float, ...] = _key(
+        (), "--path-levels", float, "their relative levels, dB (default: equal)", -100, 100)
+    angle_spread_deg: float = _key(
+        30.0, "--angle-spread", float, "paths arrive within ± this many degrees of their sender",
+        0, 180)
+    array: str | tuple[tuple[float, float], ...] | None = _key(
+        None, "--array", "circle:RADIUS_M|FILE.toml", "where the antennas are (default: a circle, "
+        "0.45 wavelengths apart)")
+    doppler_rate_hz_s: float = _key(
+        0.0, "--doppler-rate", float, "every carrier moves this many Hz a second, as a "
+        "satellite's does", -1e4, 1e4)
+    foreign: tuple[str, ...] = _key(
+        (), "--foreign", "KIND:DB[:DUTY]", "other senders, each from one direction, this far over "
+        f"the noise in the channel: {', '.join(FOREIGN_DUTIES)}")
     # fmt: on
 
     def __post_init__(self) -> None:
@@ -143,6 +173,34 @@ class Scenario:
             raise InputError(
                 f"--esn0-max {self.esn0_max_db:g} is below the Es/N0 of {self.esn0_db:g}; raise it"
             )
+        self._check_real_air()
+
+    @property
+    def directional(self) -> bool:
+        """Whether packets come along paths that have directions."""
+        return bool(self.paths or self.path_delays_us or self.array)
+
+    def _check_real_air(self) -> None:
+        if self.paths and self.path_delays_us:
+            raise InputError("--paths and --path-delays each give a delay profile; drop one")
+        if self.path_levels_db and len(self.path_levels_db) != len(self.path_delays_us):
+            raise InputError("--path-levels needs as many --path-delays; give one level for each")
+        if len(self.path_delays_us) > MAX_PATHS or len(self.foreign) > MAX_FOREIGN:
+            raise InputError(f"--path-delays and --foreign take up to {MAX_PATHS} each; give fewer")
+        if self.directional and self.echo_delay_us is not None:
+            raise InputError("--echo-delay has no direction; list the echo in --path-delays")
+        for text in self.foreign:
+            parse_foreign(text)
+        if isinstance(self.array, str):
+            positions_m = load_array(self.array, self.antennas)
+            if self.array.startswith("circle:"):
+                return
+        elif self.array is None:
+            return
+        else:
+            positions_m = checked_positions(self.array, self.antennas, "array")
+        # A file's contents are kept, so that stored results do not depend on the file.
+        object.__setattr__(self, "array", positions_m)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields in JSON types. `Scenario.from_dict` reads it back.
@@ -168,7 +226,7 @@ class Scenario:
 
 
 def _plain(value: Any) -> Any:
-    return list(value) if isinstance(value, tuple) else value
+    return list(map(_plain, value)) if isinstance(value, tuple) else value
 
 
 def _check(key: Field[Any], value: Any) -> None:
@@ -177,6 +235,8 @@ def _check(key: Field[Any], value: Any) -> None:
         return
     if key.default == () and (isinstance(value, str) or not isinstance(value, Collection)):
         raise InputError(f"{key.name} is {value!r:.40}; it must be a list")
+    if isinstance(kind, str):
+        return
     for item in value if key.default == () else [value]:
         if isinstance(kind, tuple):
             if item not in kind:
@@ -225,6 +285,7 @@ _GROUPS = {
     "frames": "stream",
     "drift_hz_s": "devices",
     "on_air": "without a beacon (each list defaults to the profile's setting)",
+    "paths": "real air, without a beacon",
 }
 
 
@@ -246,13 +307,15 @@ def add_scenario_arguments(
             options = {"type": integer, "nargs": "+", "metavar": "N"}
         elif key.name == "payloads":
             options = {"metavar": "random|sensor|FILE"}
+        elif isinstance(kind, str):
+            options = {"metavar": kind, "nargs": "+" if key.default == () else None}
         elif isinstance(kind, tuple):
             options = {"choices": kind, "nargs": "+" if key.default == () else None}
         else:
             options = {"type": kind, "metavar": "N" if kind is int else "X"}
             if key.name.endswith("_hz"):
                 options = {"type": hertz, "metavar": "HZ"}
-            options["nargs"] = "+" if lists else None
+            options["nargs"] = "+" if lists or key.default == () else None
         if key.default:
             text += f" (default: {key.default})"
         flag = key.metadata["flag"]
@@ -300,6 +363,8 @@ def _without_idle_flags(scenario: Scenario) -> Scenario:
             raise InputError(f"{flag_of(name)} does nothing alone; add {flag_of(switch)}")
     if "rician_k_db" in changed and "rician" not in changed.values():
         raise InputError("--rician-k does nothing alone; add --channel rician")
+    if "angle_spread_deg" in changed and not scenario.directional:
+        raise InputError("--angle-spread does nothing alone; add --paths or --array")
     return scenario
 
 

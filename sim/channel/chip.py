@@ -39,7 +39,10 @@ def phase_lines(
     q, head = settings.q, [0] * settings.preamble_upchirps + list(settings.sync_chirps)
     data = (np.array([0] * settings.extra_upchirps + list(chirps), np.int64) + software) % q
     quarter, pole = (q // 4, 0.0) if software else (q // 4 - 1, POLE_CHIPS)
-    return _lines(np.array(head, np.int64), data, q, quarter, pole, *offsets_turns)
+    lines = _lines(np.array(head, np.int64), data, q, quarter, pole, *offsets_turns)
+    if settings.inverted:
+        lines[:, 1:5] *= -1
+    return lines
 
 
 @kernel

@@ -17,6 +17,7 @@ class Draw(IntEnum):
     RADIO = 6
     PATHS = 7
     CARRIER = 8
+    FOREIGN = 9
 
     def rng(self, seed: int, index: int = 0) -> np.random.Generator:
         """The generator for one frame or tile."""

@@ -25,6 +25,11 @@ def complex_normal(rng: np.random.Generator, *shape: int) -> NDArray[np.complex6
     return parts.view(np.complex64)[..., 0]
 
 
+def direct_share(kind: str, rician_k_db: float) -> float:
+    """Of a channel's power, what does not fade."""
+    return {"rayleigh": 0, "los": 1, "rician": 1 / (1 + 10 ** (-rician_k_db / 10))}[kind]
+
+
 def draw_rays(
     rng: np.random.Generator,
     kind: str,
@@ -38,17 +43,17 @@ def draw_rays(
     The direct ray is a plane wave on a half-wavelength line array. The scattered part is
     independent from antenna to antenna and reaches a moving source from all round (Clarke).
     """
-    direct_share = {"rayleigh": 0, "los": 1, "rician": 1 / (1 + 10 ** (-rician_k_db / 10))}[kind]
+    direct = direct_share(kind, rician_k_db)
     gains, bearings = [], []
-    if direct_share > 0:
+    if direct > 0:
         angle = np.radians(rng.uniform(-SECTOR_DEG, SECTOR_DEG, (sources, 1, 1)))
         turns = np.sin(angle) / 2 * np.arange(antennas) + rng.random((sources, 1, 1))
-        gains.append(np.sqrt(direct_share) * np.exp(2j * np.pi * turns))
+        gains.append(np.sqrt(direct) * np.exp(2j * np.pi * turns))
         bearings.append(rng.random((sources, 1)))
-    if direct_share < 1:
+    if direct < 1:
         rays = DOPPLER_RAYS if doppler_hz else 1
         scattered = complex_normal(rng, sources, rays, antennas)
-        gains.append(np.sqrt((1 - direct_share) / rays) * scattered)
+        gains.append(np.sqrt((1 - direct) / rays) * scattered)
         bearings.append((np.arange(rays) + rng.random((sources, rays))) / (2 * rays))
     gain = np.concatenate(gains, axis=1)
     if not doppler_hz:

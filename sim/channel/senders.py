@@ -15,9 +15,10 @@ from comma_sdr.air import coded
 from comma_sdr.air.lora import CODING_RATES, MAX_PAYLOAD_BYTES, LoraFormat, data_chirps
 from comma_sdr.air.lora_profile import PRIVATE_SYNC_WORD, LoraProfile
 from comma_sdr.errors import InputError
-from sim.channel.chip import KNOT_CHIPS, phase_lines
+from sim.channel.chip import KNOT_CHIPS, phase_lines, sample_packet
 from sim.channel.devices import draw_wander
 from sim.channel.draws import Draw
+from sim.channel.multipath import Paths, fade
 from sim.channel.truth import Transmission
 from sim.scenario import Scenario
 
@@ -133,6 +134,18 @@ class Packet:
     late_s: NDArray[np.float64]  # (R,), for each path
     carriers_hz: NDArray[np.float64]  # (R,), from the stream's centre
     gains: NDArray[np.complex128]  # (R, antennas)
+    fading: Paths | None = None  # multiplies each path, if they move
+
+    def sample(self, wave: NDArray[np.float32], path: int, first_s: float, step_s: float) -> None:
+        """Fill `wave`, (2, count), with what arrives along one path, but for its `gains`."""
+        rate_hz, since_s = self.chip_rate_hz, first_s - self.start_s
+        first_chip, turns = (
+            (since_s - self.late_s[path]) * rate_hz,
+            self.carriers_hz[path] / rate_hz,
+        )
+        sample_packet(wave, *self.shape, first_chip, step_s * rate_hz, turns)
+        if self.fading:
+            fade(wave, self.fading.rays[path], self.fading.shifts_hz[path], since_s, step_s)
 
     @cached_property
     def shape(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
@@ -148,6 +161,7 @@ class Packet:
         knots, step_s = math.ceil(lines[-1, 0] / KNOT_CHIPS) + 1, KNOT_CHIPS / self.chip_rate_hz
         drift_hz_s = chip * CHIP_DRIFT_HZ_S if scenario.drift_hz_s is None else scenario.drift_hz_s
         [wander] = draw_wander(rng, scenario, 1, knots, step_s, drift_hz_s)
+        wander += scenario.doppler_rate_hz_s * (np.arange(knots + 1) * step_s) ** 2 / 2
         if chip:
             settling_hz = rng.uniform(*_SETTLING_HZ) * (1 if rng.random() < 0.5 else -1)
             wander -= (

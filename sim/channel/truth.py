@@ -2,9 +2,9 @@
 
 import json
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass, fields
+from dataclasses import MISSING, asdict, dataclass, fields
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, cast, get_args
 
 from comma_sdr.console.lines import json_lines
 from comma_sdr.errors import InputError
@@ -49,6 +49,24 @@ class Transmission(Sent):
     code: str  # "lora" or "comma"
     modulator: str  # "chip" or "software"
     channel: int  # its place in the profile's `channels`
+    inverted: bool = False
+    total_esn0_db: float | None = None  # of its own chirps as they arrived, all antennas together
+    bearing_deg: float | None = None  # of its sender, if its paths have directions
+
+
+@dataclass(frozen=True)
+class Burst:
+    """A foreign sender's time on the air. `cfo_hz` is from its channel's centre."""
+
+    kind: str
+    sample: float
+    end_sample: float
+    inr_db: float  # over the noise in the channel, on each antenna
+    cfo_hz: float
+    bearing_deg: float
+    channel: int
+    spreading_factor: int | None
+    payload: str | None  # a downlink's
 
 
 @dataclass(frozen=True)
@@ -56,6 +74,7 @@ class StretchTruth(FrameTruth):
     """With no beacon, a frame is a stretch of time: the packets that start in it, in order."""
 
     sent: tuple[Transmission, ...]
+    foreign: tuple[Burst, ...] = ()
 
 
 def truth_path(recording: Path) -> Path:
@@ -93,17 +112,24 @@ def read_truth(path: Path) -> Iterator[FrameTruth]:
     frame, packet = (FrameTruth, Sent) if slotted else (StretchTruth, Transmission)
     for number, line in lines:
         try:
-            yield frame(
-                int(line["index"]),
-                float(line["sample"]),
-                tuple(_packet(packet, u) for u in line["sent"]),
-            )
+            lists = [tuple(_typed(packet, keys) for keys in line["sent"])]
+            if not slotted:
+                lists.append(tuple(_typed(Burst, keys) for keys in line.get("foreign", ())))
+            yield frame(int(line["index"]), float(line["sample"]), *lists)
         except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
             raise InputError(
                 f"{path}: line {number} is not a frame's truth; emulate the recording again"
             ) from None
 
 
-def _packet(kind: type[Sent], keys: dict[str, Any]) -> Any:
-    typed = {key.name: cast(type, key.type)(keys[key.name]) for key in fields(kind)}
-    return kind(**typed | {"payload": keys["payload"].lower()})
+def _typed(kind: type[Sent | Burst], keys: dict[str, Any]) -> Any:
+    """A key that older files lack takes its default."""
+    typed = {}
+    for key in fields(kind):
+        value = keys[key.name] if key.default is MISSING else keys.get(key.name, key.default)
+        convert, *optional = get_args(key.type) or [key.type]
+        if optional and value is None:
+            typed[key.name] = None
+        else:
+            typed[key.name] = value.lower() if key.name == "payload" else convert(value)
+    return cast(Any, kind)(**typed)

@@ -1,6 +1,7 @@
 """The air with no beacon: LoRa packets that start at any time, in every channel of a plan."""
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -13,13 +14,15 @@ from sim.channel.air import DEFAULT_SAMPLES_PER_CHIP, MAX_FRAME_VALUES, Air
 from sim.channel.chip import phase_lines, sample_packet
 from sim.channel.devices import draw_paths, mean_esn0, realised_power, sensor_value
 from sim.channel.draws import Draw
+from sim.channel.foreign import FSK_REACH_HZ, Band, ForeignSender
+from sim.channel.multipath import antenna_positions, delay_profile, draw_multipath, fade
 from sim.channel.senders import Mix, Packet
 from sim.channel.synthesis import mix
 from sim.channel.truth import StretchTruth, Transmission
-from sim.scenario import MAX_USERS, Scenario
+from sim.flags import parse_foreign
+from sim.scenario import MAX_DELAY_US, MAX_USERS, Scenario
 
 DEFAULT_CARRIER_HZ = 868.1e6
-MAX_ECHO_US = 10_000
 _SENSORS = 100  # ids in `--payloads sensor`
 # A lone packet has a stretch this many times its longest length.
 _LONE_STRETCH = 1.5
@@ -51,9 +54,8 @@ class UnslottedAir(Air):
         self._true_rate_hz = self.bandwidth_hz / self.step_chips
         self.stretch_s = min(m.mean_airtime_s for m in self._mixes)
         slowest = 1 + scenario.max_ppm * 1e-6
-        longest_s = (
-            max(m.longest_s for m in self._mixes) * slowest + (scenario.echo_delay_us or 0) * 1e-6
-        )
+        latest_s = (scenario.echo_delay_us or 0) * 1e-6 + float(delay_profile(scenario)[0][-1])
+        longest_s = max(m.longest_s for m in self._mixes) * slowest + latest_s
         if scenario.lone:
             self.stretch_s = _LONE_STRETCH * longest_s
         self.ramp_stretches = math.ceil(
@@ -66,6 +68,9 @@ class UnslottedAir(Air):
         self.mean_payload_bits = 8 * self._mixes[0].mean_payload_bytes
         self._longest_chips = longest_s * self.bandwidth_hz
         self._counted = (0, 0)  # a stretch, and the packets before it
+        self._both_polarities = profile.polarity == "both"
+        self._positions_m = antenna_positions(scenario, self.frequency_hz)
+        self._foreign = [self._foreign_sender(k) for k in range(len(scenario.foreign))]
 
     def frame_sample(self, frame: int) -> float:
         if frame < self.frames or not self.frames:
@@ -76,16 +81,26 @@ class UnslottedAir(Air):
 
     def truth(self, frame: int) -> StretchTruth:
         sent = tuple(packet.truth for packet in self._packets(frame))
-        return StretchTruth(frame, self.frame_sample(frame), sent)
+        first_s, last_s = (self.frame_sample(at) / self._true_rate_hz for at in (frame, frame + 1))
+        bursts = (burst for sender in self._foreign for burst in sender.bursts(first_s, last_s))
+        foreign = tuple(sorted(bursts, key=lambda burst: burst.sample))
+        return StretchTruth(frame, self.frame_sample(frame), sent, foreign)
 
     def loudest_esn0(self) -> float:
         widths = sum(channel.bandwidth_hz for channel in self._channels) / self.bandwidth_hz
         on_air = (
             1 if self.scenario.lone else max(1, self.scenario.on_air) * bool(self.scenario.on_air)
         )
-        return on_air * widths * mean_esn0(self.scenario)
+        foreign = sum(sender.power for sender in self._foreign) / self.unit_amplitude**2
+        return on_air * widths * mean_esn0(self.scenario) + foreign
 
     def signal(self, t_chips: NDArray[np.float64]) -> NDArray[np.complex64]:
+        y = self._packets_signal(t_chips)
+        for sender in self._foreign:
+            sender.add(y, t_chips / self.bandwidth_hz)
+        return y
+
+    def _packets_signal(self, t_chips: NDArray[np.float64]) -> NDArray[np.complex64]:
         first_s, last_s = t_chips[[0, -1]] / self.bandwidth_hz
         first, last = (math.floor(t_s / self.stretch_s) for t_s in (first_s, last_s))
         later = (packet for frame in range(first + 1, last + 1) for packet in self._packets(frame))
@@ -101,18 +116,15 @@ class UnslottedAir(Air):
         def fill(waves: NDArray[np.float32], first_path: int) -> None:
             for row in range(0, len(waves), 2):
                 index, ray = divmod(first_path + row // 2, rays)
-                packet, rate_hz = packets[index], packets[index].chip_rate_hz
-                first_chip = (first_s - packet.start_s - packet.late_s[ray]) * rate_hz
-                turns = packet.carriers_hz[ray] / rate_hz
-                sample_packet(
-                    waves[row : row + 2], *packet.shape, first_chip, step_s * rate_hz, turns
-                )
+                packets[index].sample(waves[row : row + 2], ray, first_s, step_s)
 
         return mix(np.concatenate([packet.gains for packet in packets]), len(t_chips), fill)
 
     def warm_up(self) -> None:
         lines = phase_lines([], LoraFormat())
         sample_packet(np.empty((2, 1), np.float32), lines, np.zeros(2), 0.0, 1.0, 0.0)
+        if self.scenario.directional and self.scenario.doppler_hz:
+            fade(np.zeros((2, 1), np.float32), np.ones(1, complex), np.ones(1), 0.0, 1.0)
 
     def most_load(self) -> int:
         """The most packets on the air in each channel that the receiver can hold."""
@@ -164,9 +176,10 @@ class UnslottedAir(Air):
         if not starts:
             return []
         rng, paths_rng = (draw.rng(scenario.seed, frame) for draw in (Draw.TRAFFIC, Draw.PATHS))
-        gains, late_chips, shifts_hz = draw_paths(
-            paths_rng, scenario, self.bandwidth_hz, len(starts)
-        )
+        if not scenario.directional:
+            rays, late_chips, shifts_hz = draw_paths(
+                paths_rng, scenario, self.bandwidth_hz, len(starts)
+            )
         first = self._packets_before(frame) if scenario.own_payloads else 0
         modulators, packets = scenario.modulators or ("chip",), []
         for k, (start_s, place) in enumerate(starts):
@@ -184,7 +197,23 @@ class UnslottedAir(Air):
                 channel.bandwidth_hz * (1 + error),
             )
             radio, airtime_s = setting.radio, setting.air_chips(len(payload) // 2) / chip_rate_hz
-            [esn0] = realised_power(gains[k : k + 1], late_chips, shifts_hz[k : k + 1], airtime_s)
+            if self._both_polarities:
+                radio = replace(radio, inverted=seed < 0.5)
+            carrier_hz, bearing_deg, fading = self._offsets_hz[place] + cfo_hz, None, None
+            if scenario.directional:
+                paths = draw_multipath(
+                    paths_rng, scenario, self._positions_m, self._carrier_hz(channel)
+                )
+                esn0, bearing_deg = paths.esn0(channel.bandwidth_hz, airtime_s), paths.bearing_deg
+                late_s, carriers_hz = paths.late_s, np.full(len(paths.late_s), carrier_hz)
+                fading = paths if scenario.doppler_hz else None
+                gains = paths.steering if fading else paths.steering * paths.rays
+            else:
+                [esn0] = realised_power(
+                    rays[k : k + 1], late_chips, shifts_hz[k : k + 1], airtime_s
+                )
+                late_s, carriers_hz = late_chips / self.bandwidth_hz, carrier_hz + shifts_hz[k]
+                gains = rays[k]
             truth = Transmission(
                 payload=payload,
                 snr_db=10 * math.log10(esn0 / self.q),
@@ -201,14 +230,28 @@ class UnslottedAir(Air):
                 code=setting.code,
                 modulator=modulators[int(kind * len(modulators))],
                 channel=place,
+                inverted=radio.inverted,
+                total_esn0_db=10 * math.log10(esn0 / self.q * radio.q * scenario.antennas),
+                bearing_deg=bearing_deg,
             )
             amplitude = self.unit_amplitude * math.sqrt(channel.bandwidth_hz / self.bandwidth_hz)
-            carriers_hz = self._offsets_hz[place] + cfo_hz + shifts_hz[k]
-            paths = (late_chips / self.bandwidth_hz, carriers_hz, gains[k] * amplitude)
+            arrival = (late_s, carriers_hz, gains * amplitude, fading)
             packets.append(
-                Packet(truth, radio, scenario, int(seed * 2**53), start_s, chip_rate_hz, *paths)
+                Packet(truth, radio, scenario, int(seed * 2**53), start_s, chip_rate_hz, *arrival)
             )
         return packets
+
+    def _foreign_sender(self, number: int) -> ForeignSender:
+        """LoRa senders take the traffic's settings in turn."""
+        radios = (m.settings[number % len(m.settings)].radio for m in self._mixes)
+        bands = [
+            Band(offset_hz, self._carrier_hz(channel), channel.bandwidth_hz, radio)
+            for offset_hz, channel, radio in zip(
+                self._offsets_hz, self._channels, radios, strict=True
+            )
+        ]
+        stream = (self._positions_m, self._true_rate_hz, self.oversampling)
+        return ForeignSender(self.scenario, number, bands, *stream)
 
     def _payload(self, rng: np.random.Generator, length: int, sensor: float, frame: int) -> str:
         if self.scenario.payloads == "sensor":
@@ -237,6 +280,8 @@ class UnslottedAir(Air):
         scenario, plan_hz = self.scenario, max(self._offsets_hz)
         crystal_hz = scenario.max_ppm * 1e-6 * max(map(self._carrier_hz, self._channels))
         furthest_hz = plan_hz + crystal_hz + width_hz
+        if "fsk" in self._foreign_kinds():
+            furthest_hz = max(furthest_hz, plan_hz + crystal_hz + FSK_REACH_HZ)
         if scenario.tone_snr_db is not None:
             furthest_hz = max(furthest_hz, abs(scenario.tone_hz) + scenario.tone_width_hz)
         stream_hz = furthest_hz + abs(scenario.rx_cfo_hz) + self.rate_hz / 2
@@ -245,13 +290,21 @@ class UnslottedAir(Air):
             raise InputError("an offset lies far outside the stream's band; raise --rate")
         return math.ceil(needed)
 
+    def _foreign_kinds(self) -> set[str]:
+        return {parse_foreign(text)[0] for text in self.scenario.foreign}
+
     def _check(self, profile: LoraProfile) -> None:
         scenario = self.scenario
+        if "downlink" in self._foreign_kinds() and profile.delivers(inverted=True):
+            raise InputError(
+                f"with polarity {profile.polarity}, downlinks are part of the traffic; drop "
+                "--foreign downlink"
+            )
         if scenario.lone and "on_air" in scenario.changes():
             raise InputError("--lone sends one packet at a time; drop it or --on-air")
         if scenario.carrier_hz and profile.channels_hz:
             raise InputError(f"profile {profile.name} lists its frequencies; drop --carrier")
         if scenario.on_air * len(self._channels) > MAX_USERS:
             raise InputError(f"over {MAX_USERS:,} packets on the air in all; lower --on-air")
-        if (scenario.echo_delay_us or 0) > MAX_ECHO_US:
-            raise InputError(f"--echo-delay is too long; use at most {MAX_ECHO_US} µs")
+        if (scenario.echo_delay_us or 0) > MAX_DELAY_US:
+            raise InputError(f"--echo-delay is too long; use at most {MAX_DELAY_US} µs")
