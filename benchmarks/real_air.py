@@ -68,7 +68,7 @@ def in_process(_: Case, air: Air) -> tuple[Heard, float]:
 
 @cache
 def load_kernels() -> None:
-    air = scene("etu-1", scale=0.01)
+    air = scene("etu-1", scale=0.05)
     receiver.decode(air.samples, air.info.rate_hz, air.profile)
 
 
