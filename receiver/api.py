@@ -17,7 +17,9 @@ from receiver.dsp.chain import Loop
 from receiver.dsp.sizes import check_memory
 from receiver.dsp.work import Frame, Message, Settings
 from receiver.dsp.work import LoraMessage as LoraMessage
+from receiver.foreign import KINDS
 from receiver.frontend import WatchedFrontend
+from receiver.tally import COUNTED_HINTS, Tally
 
 ProfileLike = AnyProfile | str | os.PathLike[str]
 
@@ -57,7 +59,7 @@ class Receiver:
         check_memory(self.profile, info)
         self._frontend = WatchedFrontend(self.profile, info)
         self._loop = Loop(self.profile, settings)
-        self._next = self._undecoded = self._notched = 0
+        self._next, self._tally = 0, Tally()
         self._flushed = False
 
     def push(
@@ -93,10 +95,15 @@ class Receiver:
 
     def status(self) -> dict[str, Any]:
         """The beacon lock, counts of frames and faults, and each antenna's latest levels."""
-        status = self._frontend.status()
+        status, tally = self._frontend.status(), self._tally
         if isinstance(self.profile, LoraProfile):
-            status["counters"]["frames_notched"] = self._notched
-        return status | {"packets_undecoded": self._undecoded}
+            for hint in KINDS:
+                status["counters"][COUNTED_HINTS[hint]] = tally.hints[hint]
+        return status | {
+            "packets_undecoded": tally.undecoded,
+            "lost_by_reason": dict(tally.reasons.most_common()),
+            "foreign_signals": {kind: signal.to_dict() for kind, signal in tally.foreign.items()},
+        }
 
     def diagnosis(self) -> str | None:
         """The likely reason why no beacon was found or no LoRa packet decoded, or None."""
@@ -105,8 +112,8 @@ class Receiver:
     def _decode(self, frames: list[Frame]) -> list[Message]:
         results = [self._loop.decode(frame) for frame in frames]
         messages = [message for result in results for message in result.messages]
-        self._undecoded += sum(result.users_found for result in results) - len(messages)
-        self._notched += sum(result.hints.get("notched", 0) for result in results)
+        for result in results:
+            self._tally.add(Tally.of(result, self.profile))
         if messages:
             self._frontend.note_decoded()
         return messages

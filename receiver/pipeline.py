@@ -11,16 +11,15 @@ from comma_sdr.air.lora_profile import LoraProfile
 from comma_sdr.air.profiles import AnyProfile, slotted
 from comma_sdr.console.stopping import on_stop
 from comma_sdr.errors import InputError
-from comma_sdr.io.stream import StreamInfo
 from comma_sdr.machine import keep_heap
-from receiver.dsp.work import FrameResult
+from receiver.dsp.work import DEFAULT_ROUNDS, FrameResult
 from receiver.failed import FailedFrames
 from receiver.options import LOOP, Feed, Options
 from receiver.status import Status
 from receiver.supervisor.ledger import Summary
 from receiver.supervisor.loop import TICK_S, Supervisor
 from receiver.supervisor.schedule import Outcome
-from receiver.tally import Tally
+from receiver.tally import Tally, marked
 
 log = logging.getLogger(__name__)
 
@@ -64,6 +63,7 @@ class Pipeline:
         )
         self._stop = threading.Event()
         self._frames, self._tally = 0, Tally()
+        self._named: set[str] = set()  # the kinds of foreign signal that were warned of
 
     def stop(self) -> None:
         """Stop reading, and finish the frames in flight. Any thread may call it."""
@@ -84,9 +84,12 @@ class Pipeline:
         status = self._with_own_losses(supervisor.status)
         if supervisor.hub.reports.started:
             observer.on_status(status)
+        tally, findings = self._tally, dict(supervisor.hub.reports.findings)
+        # With a wrong rate or centre, whatever is measured of the few packets found is wrong too.
+        mismatch = status.mismatch if tally.leading and not tally.decoded else None
         summary = Summary(
             frames=self._frames,
-            messages=self._tally.decoded,
+            messages=tally.decoded,
             counters=status.losses,
             signal_s=supervisor.hub.reports.signal_s,
             wall_s=supervisor.wall_s,
@@ -94,22 +97,25 @@ class Pipeline:
             traffic_bytes=dict.fromkeys(LOOP, 0)
             | dict(supervisor.hub.reports.ledger.traffic_bytes),
             interrupted=self._stop.is_set(),
-            packets_undecoded=self._tally.undecoded,
-            cause=self._tally.cause(),
-            findings=dict(supervisor.hub.reports.findings),
+            packets_undecoded=tally.undecoded,
+            cause=mismatch or tally.cause(findings),
+            findings=findings,
             access="unslotted" if isinstance(self._profile, LoraProfile) else "slotted",
+            lost_by_reason=dict(tally.reasons.most_common()),
+            foreign_signals={kind: signal.to_dict() for kind, signal in tally.foreign.items()},
+            packets_unwanted=tally.hints["other_sync_word"] + tally.hints["other_polarity"],
         )
         if supervisor.error:
             if summary.frames:
                 log.info("%s", summary.line())
             raise supervisor.error
         heard = summary.access == "slotted" and status.frontend.get("cfo_hz") is not None
-        if heard and not summary.messages:
+        if heard and not (summary.messages or summary.cause):
             log.warning(
                 "the beacon was heard, but no message; if devices were sending, check that "
                 "--profile and --set match theirs"
             )
-        if not summary.messages and (others := self._tally.hints["other_sync_word"]):
+        if not summary.messages and (others := tally.hints["other_sync_word"]):
             log.warning("%d packets had another sync word; correct or unset sync_word", others)
         return summary
 
@@ -126,23 +132,27 @@ class Pipeline:
                 continue
             if outcomes is None:
                 return
-            info = supervisor.hub.intake.info
             if shown.info is None:  # the first frame can outrun the status that describes it
-                observer.on_status(replace(shown, info=info))
+                observer.on_status(replace(shown, info=supervisor.hub.intake.info))
             for outcome in outcomes:
-                self._hand_over(outcome, observer, info)
+                self._hand_over(outcome, observer)
             supervisor.delivered += len(outcomes)
             supervisor.wake()
 
-    def _hand_over(self, outcome: Outcome, observer: Observer, info: StreamInfo | None) -> None:
-        result = outcome.result
+    def _hand_over(self, outcome: Outcome, observer: Observer) -> None:
+        result, settings = outcome.result, self._options.settings
         if result:
+            spent = settings.max_rounds <= result.rounds < DEFAULT_ROUNDS
+            restrained = bool(result.users_found) and (spent or settings.detector == "mf")
+            result = marked(result, shortened=outcome.shortened, restrained=restrained)
             observer.on_frame(result)
             self._frames += 1
         if result and (result.users_found or result.hints):
-            tally = Tally.of(result, self._profile, info)
-            tally.hints["shortened"] = tally.undecoded if outcome.shortened else 0
-            self._tally.add(tally)
+            self._tally.add(Tally.of(result, self._profile))
+            for kind, signal in self._tally.foreign.items():
+                if kind not in self._named and signal.is_notable:
+                    log.warning("warning: foreign signal: %s; %s", signal, signal.advice)
+                    self._named.add(kind)
         if self._failed and (result is None or result.users_found > len(result.messages)):
             self._failed.save(outcome.frame)
 

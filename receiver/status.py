@@ -35,6 +35,12 @@ class Status:
         return "no LoRa preamble was seen" in (self.diagnosis or "")
 
     @property
+    def mismatch(self) -> str | None:
+        """The diagnosis, if it has found the signal to differ from what is searched for."""
+        fits = self.quiet or "where the profile expects them" in (self.diagnosis or "")
+        return None if fits or not self.diagnosis else self.diagnosis.partition(": ")[2]
+
+    @property
     def findings(self) -> dict[str, str]:
         """What the frontend has noticed: one sentence for each short key."""
         found = self.frontend.get("findings")

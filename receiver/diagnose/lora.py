@@ -81,8 +81,8 @@ class LoraDiagnosis(Trials):
         causes = _causes(found, profile, self._bands, self._info)
         return "; also, ".join(causes) or (
             f"there are preambles at SF {found[0].shape.spreading_factor} where the profile "
-            "expects them; the packets may be too weak, too many or cut short, or have no header "
-            "(then --set explicit_header=false, with payload_bits, coding_rate and radio_crc)"
+            "expects them; if the packets have no header, --set explicit_header=false, with "
+            "payload_bits, coding_rate and radio_crc"
         )
 
 

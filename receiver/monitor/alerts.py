@@ -4,13 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from receiver.monitor.antennas import strongest_band_hz
-from receiver.monitor.monitor import Monitor
-from receiver.tally import HEAVY_LOSS
+from receiver.monitor.monitor import RECENT_FRAMES, Monitor
+from receiver.tally import HEAVY_LOSS, NOTABLE_LOSS, OVERLOAD, UNREAD
 
 OFF_TUNE_BANDWIDTHS = 0.2  # more than two cheap crystals explain at 125 kHz
-_NOTABLE_LOSS = 0.1
-_UNEXPLAINED = "they may be too many or too weak for these antennas; try comma plan"
-_UNHEALTHY = ("undecoded", "crowded", "falling_behind")  # as errors
+SILENT_FRAMES = 200  # with a beacon, and no message since the start: 8 s of sf7
+_UNHEALTHY = ("undecoded", "crowded", "falling_behind", "beacon_period", "no_messages")  # as errors
 
 _ANTENNA_FAULTS = {
     "dead": ("error", "no signal", "Check the cable, the connector and the radio's channel."),
@@ -85,23 +84,31 @@ def _reception(monitor: Monitor) -> Iterator[Alert]:
 
 def _decoding(monitor: Monitor) -> Iterator[Alert]:
     recent = monitor.recent
-    if recent.loses(_NOTABLE_LOSS):
+    if recent.loses(NOTABLE_LOSS):
         things = "packets" if monitor.unslotted else "users"
         title = f"Only {recent.decoded / recent.found:.0%} of the {things} found are decoded"
-        cause = recent.cause()
-        advice = f"likely cause: {cause}" if cause else _UNEXPLAINED
+        mismatch = not monitor.messages and monitor.status.mismatch
+        advice = f"likely cause: {mismatch or recent.cause(monitor.status.findings)}"
         level = "error" if recent.loses(HEAVY_LOSS) else "warning"
         yield Alert("undecoded", level, title, _sentence(advice))
-    if monitor.crowded:
-        advice = "Likely cause: overload. Add antennas or send less often; see comma plan."
+    if crowded := monitor.mostly("crowded"):
+        advice = _sentence(f"likely cause: {OVERLOAD}")
         yield Alert("crowded", "error", "The packets are too dense to be found", advice)
+    silent = not (monitor.unslotted or monitor.messages) and monitor.frames >= SILENT_FRAMES
+    if monitor.mostly("unread") and monitor.frames >= RECENT_FRAMES:
+        yield Alert("no_messages", "error", "Nothing is decoded", _sentence(UNREAD))
+    elif silent:
+        advice = "If devices are sending, check that --profile and --set match theirs."
+        yield Alert("no_messages", "error", f"No message in {monitor.frames:,} frames", advice)
+    for signal in monitor.foreign:
+        title = f"Foreign signal: {signal}"
+        yield Alert(f"foreign_{signal.kind}", "warning", title, _sentence(signal.advice))
     for code, text in recent.edges().items():
         title, _, advice = text.rpartition(": ")
         yield Alert(code, "warning", _sentence(title)[:-1], _sentence(advice))
     if (share := monitor.dropped_share) > HEAVY_LOSS:
         advice = "Add --workers, or read the output faster."
-        hopeless = any(map(recent.explained_by, ("overload", "weak")))
-        if monitor.crowded or (hopeless and recent.loses(HEAVY_LOSS)):
+        if crowded or recent.is_hopeless:
             advice = "The time goes on packets that cannot be decoded; mend that first."
         yield Alert("falling_behind", "error", f"{share:.0%} of the signal is dropped", advice)
 
@@ -109,7 +116,8 @@ def _decoding(monitor: Monitor) -> Iterator[Alert]:
 def _findings(monitor: Monitor) -> Iterator[Alert]:
     for code, text in monitor.status.findings.items():
         title, _, advice = text.partition("; ")
-        yield Alert(code, "warning", _sentence(title)[:-1], advice and _sentence(advice))
+        level = "error" if code in _UNHEALTHY else "warning"
+        yield Alert(code, level, _sentence(title)[:-1], advice and _sentence(advice))
 
 
 def _signal_elsewhere(monitor: Monitor) -> Iterator[Alert]:

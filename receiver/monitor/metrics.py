@@ -6,6 +6,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from comma_sdr import __version__
+from receiver.dsp.work import REASONS
 from receiver.monitor.alerts import alerts, is_healthy
 from receiver.monitor.monitor import Monitor
 from receiver.supervisor.ledger import BEACON_COUNTERS, LOSS_COUNTERS
@@ -58,6 +59,10 @@ class Metrics(Collector):
         yield CounterMetricFamily(
             "comma_packets_undecoded", "Found, not decoded", monitor.undecoded
         )
+        reasons = dict.fromkeys(REASONS, 0) | monitor.reasons
+        yield _labelled("packets_lost", "Found, not decoded", "reason", reasons, counter=True)
+        levels = {signal.kind: signal.level_db for signal in monitor.foreign}
+        yield _labelled("foreign_signal_db", "Its level over the noise", "kind", levels)
         share = recent.decoded / recent.found if recent.found else None
         yield _gauge("decoded_ratio", "Share of the recent packets found that were decoded", share)
         yield _gauge("healthy", "1 while /health answers 200", int(is_healthy(monitor, now)))

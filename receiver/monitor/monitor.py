@@ -1,13 +1,14 @@
 """What the views know: totals, recent frames and the latest status."""
 
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from comma_sdr.air.lora_profile import LoraProfile
 from comma_sdr.air.profiles import AnyProfile
 from receiver.dsp.work import FrameResult
+from receiver.foreign import Foreign
 from receiver.monitor.antennas import Antenna, assess, bands
 from receiver.monitor.traffic import Devices, Packets
 from receiver.outputs.fields import Field
@@ -58,12 +59,14 @@ class Monitor:
         self.packets, self.devices = Packets(), Devices()
         self.newest_sample = 0  # of the frames so far
         self.frames = self.messages = self.users_found = self.undecoded = 0
+        self.reasons: Counter[str] = Counter()  # of the undecoded
+        latest = RECENT_FRAMES * (len(profile.channels) if isinstance(profile, LoraProfile) else 1)
         self.history: deque[tuple[int, int, int]] = deque(maxlen=HISTORY_FRAMES)
         self.with_messages: deque[FrameResult] = deque(maxlen=RECENT_FRAMES)
         self._recent: deque[tuple[int, int]] = deque(maxlen=RECENT_FRAMES)
         self._tallies: deque[tuple[int, Tally]] = deque(maxlen=_JUDGED_PACKETS)  # by sample
         self._progress: deque[_Progress] = deque()
-        self._crowded: deque[bool] = deque(maxlen=RECENT_FRAMES)
+        self._latest: deque[Tally] = deque(maxlen=latest)  # of every frame
         self._readings: deque[Mapping[str, Any]] = deque(maxlen=ANTENNA_READINGS)
         self._clock = clock
         self._moved_at = clock()
@@ -71,17 +74,20 @@ class Monitor:
 
     def on_frame(self, result: FrameResult) -> None:
         """Count a frame. The history holds its sample, users found and users decoded."""
-        counts = (result.users_found, len(result.messages))
+        tally = Tally.of(result, self.profile) if result.users_found or result.hints else Tally()
+        counts = (tally.found, tally.decoded)
         self.frames += 1
         self.users_found += counts[0]
         self.messages += counts[1]
-        self.undecoded += max(counts[0] - counts[1], 0)
+        self.undecoded += tally.undecoded
+        if tally.reasons:
+            self.reasons = self.reasons + tally.reasons
         self.history.append((result.sample, *counts))
         self._recent.append(counts)
-        self._crowded.append(bool(result.hints.get("crowded")))
+        self._latest.append(tally)
         self.newest_sample = max(self.newest_sample, result.sample)
-        if result.users_found:
-            self._tallies.append((result.sample, Tally.of(result, self.profile, self.status.info)))
+        if tally.found:
+            self._tallies.append((result.sample, tally))
         if self.unslotted:
             self.packets.add(result)
         if result.messages:
@@ -140,8 +146,6 @@ class Monitor:
             if age_s > limit_s or (age_s > _JUDGED_S and total.found >= _JUDGED_PACKETS):
                 break
             total.add(tally)
-        if "frames_shortened" in self.recent_losses:
-            total.hints["shortened"] = total.undecoded
         return total
 
     def _tallies_by_age(self) -> list[tuple[float, Tally]]:
@@ -151,11 +155,16 @@ class Monitor:
             for sample, tally in reversed(list(self._tallies))
         ]
 
+    def mostly(self, hint: str) -> bool:
+        """Whether most of the latest frames had a hint."""
+        latest = list(self._latest)
+        return 2 * sum(bool(tally.hints[hint]) for tally in latest) > len(latest)
+
     @property
-    def crowded(self) -> bool:
-        """Whether most recent frames were too dense for their packets to be found."""
-        frames = list(self._crowded)
-        return 2 * sum(frames) > len(frames)
+    def foreign(self) -> list[Foreign]:
+        """The notable foreign signals of the latest frames."""
+        signals = Tally.total(tally for tally in list(self._latest) if tally.foreign).foreign
+        return [signal for signal in signals.values() if signal.is_notable]
 
     @property
     def dropped_share(self) -> float:

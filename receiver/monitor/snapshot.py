@@ -15,6 +15,7 @@ from receiver.monitor.timeline import timeline
 from receiver.options import STAGES
 from receiver.outputs.records import finite, row_of
 from receiver.status import Picture
+from receiver.tally import by_reason
 
 HEALTH_VERSION = 1
 _HISTORY_POINTS = 200
@@ -81,6 +82,7 @@ def snapshot(monitor: Monitor) -> dict[str, Any]:
                 {name: load[name] for name in (*STAGES, *load) if name in load}
             ),
             "losses": {"packets_undecoded": monitor.undecoded} | monitor.losses,
+            "reasons": by_reason(monitor.reasons),
             "latest": [
                 _json_safe(row_of(message, monitor.fields)) for message in latest[:_TABLE_ROWS]
             ],

@@ -5,12 +5,13 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from typing import Any
 
 from comma_sdr.console.words import counted
 from comma_sdr.wire.codec import Packet
 from receiver.stages.items import read_counters
 from receiver.supervisor.roster import Member
-from receiver.tally import found_and_decoded
+from receiver.tally import by_reason, found_and_decoded
 
 SUMMARY_VERSION = 1
 _NO_LOSS = ("frames", "beacons", "frames_recovered", "calibration_frames")
@@ -24,6 +25,7 @@ LOSS_COUNTERS = (
     *("time_errors", "timestamp_jumps", "bogus_timestamps", "realignments", "clipped_samples"),
     *("bad_messages", "cut_samples", "unmatched_samples", "ring_overruns"),
     *("impulses", "gain_steps", "frames_crowded", "packets_shed"),
+    *("frames_notched", "frames_nulled", "frames_jammed"),
     *("damaged_frames", "missing_frames", "overdriven_frames", "unaligned_frames"),
 )
 BEACON_COUNTERS = (
@@ -32,9 +34,10 @@ BEACON_COUNTERS = (
     "locks_lost",
     "skipped_beacons",
     "beacons_by_clock",
-    "frames_notched",
+    "frames_unread",
 )
-MENDED = ("impulses", "gain_steps", "frames_notched", "beacons_by_clock")  # faults, but no loss
+# Faults, but no loss.
+MENDED = ("impulses", "gain_steps", "frames_notched", "frames_nulled", "beacons_by_clock")
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,9 @@ class Summary:
     cause: str | None = None  # of the losses, where the frames show one
     findings: Mapping[str, str] = field(default_factory=dict)  # the frontend's, over the whole run
     access: str = "slotted"
+    lost_by_reason: Mapping[str, int] = field(default_factory=dict)  # sums to `packets_undecoded`
+    foreign_signals: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by kind
+    packets_unwanted: int = 0  # of a sync word or a polarity that the profile does not deliver
 
     @property
     def packets_found(self) -> int:
@@ -73,15 +79,20 @@ class Summary:
         )
         found = self.packets_found
         packets = found_and_decoded(found, self.messages) if found else "no packet found"
+        if self.packets_unwanted:
+            packets += f", besides {self.packets_unwanted:,} of another sync word or polarity"
         if self.packets_undecoded:
             packets += f", {self.packets_undecoded:,} lost"
+            packets += f" ({by_reason(self.lost_by_reason)})" * bool(self.lost_by_reason)
+        texts = [signal["text"] for signal in self.foreign_signals.values() if signal["text"]]
+        foreign = texts and f"foreign signal: {', and '.join(texts)}"
         losses = " ".join(f"{name}={count}" for name, count in sorted(self.counters.items()))
         cause = (
             f"likely cause: {self.cause}" if self.cause and self.packets_undecoded else self.cause
         )
         findings = self.findings and f"see above for {', '.join(self.findings)}"
         clean = found and not (self.packets_undecoded or self.counters.keys() - MENDED or cause)
-        parts = (run, packets, losses, findings, cause, clean and "nothing lost")
+        parts = (run, packets, losses, findings, foreign, cause, clean and "nothing lost")
         return "; ".join(str(part) for part in parts if part)
 
 

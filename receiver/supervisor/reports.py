@@ -16,7 +16,7 @@ from receiver.supervisor.intake import Intake
 from receiver.supervisor.ledger import Ledger
 from receiver.supervisor.roster import Member
 from receiver.supervisor.schedule import Outcome
-from receiver.tally import COUNTED_HINTS, HEAVY_LOSS, Tally
+from receiver.tally import COUNTED_HINTS, Tally, marked
 
 log = logging.getLogger(__name__)
 
@@ -33,9 +33,8 @@ class Reports:
     def __init__(self, intake: Intake) -> None:
         self.ledger = Ledger()
         self.findings: dict[str, str] = {}  # each as it last was, though it may have passed
-        # Each with whether it was shortened.
-        self._recent: deque[tuple[FrameResult, bool]] = deque(maxlen=_JUDGED_FRAMES)
-        self._decoded = False
+        self._recent: deque[FrameResult] = deque(maxlen=_JUDGED_FRAMES)
+        self._decoded = self._heard = False  # a message; any packet or foreign signal
         self._latency_s: float | None = None
         self._intake = intake
         self._started_s: float | None = None
@@ -100,7 +99,8 @@ class Reports:
             for hint in outcome.result.hints.keys() & COUNTED_HINTS:
                 self.ledger.counts[COUNTED_HINTS[hint]] += outcome.result.hints[hint]
             self._decoded |= bool(outcome.result.messages)
-            self._recent.append((outcome.result, outcome.shortened))
+            self._heard |= bool(outcome.result.users_found or outcome.result.hints)
+            self._recent.append(marked(outcome.result, shortened=outcome.shortened))
 
     def note_compiling(self) -> None:
         """Some stage found nothing in numba's cache."""
@@ -114,10 +114,10 @@ class Reports:
         """Say each diagnosis and finding once, and now and then that the receiver is behind."""
         status = Status(frontend=self._frontend, diagnosis=self._diagnosis)
         if self._diagnosis and self._intake.position and not (self._diagnosed or self._decoded):
-            if status.quiet and self._intake.live:
-                log.info("%s", self._diagnosis)
-            else:
+            if not status.quiet or not (self._heard or self._intake.live):
                 log.warning("warning: %s", self._diagnosis)
+            elif not self._heard:
+                log.info("%s", self._diagnosis)
             self._diagnosed = True
         for key, sentence in status.findings.items():
             if key not in self.findings:
@@ -137,13 +137,9 @@ class Reports:
 
     def _remedy(self) -> str:
         """Packets that cannot be decoded take the most time, and more of it does not save them."""
-        every = Tally.total(Tally.of(result) for result, _ in self._recent)
-        unhurried = Tally.total(Tally.of(r) for r, shortened in self._recent if not shortened)
-        hopeless = any(map(every.explained_by, ("overload", "weak"))) and every.loses(HEAVY_LOSS)
-        hopeless |= 2 * every.hints["crowded"] > len(self._recent)
-        if hopeless or unhurried.loses(HEAVY_LOSS):
-            cause = every.cause() or "they are too many or too weak for these antennas"
-            return f"its time goes on packets that it cannot decode; likely cause: {cause}"
+        recent = Tally.total(map(Tally.of, self._recent))
+        if recent.is_hopeless or 2 * recent.hints["crowded"] > len(self._recent):
+            return f"its time goes on packets that it cannot decode; likely cause: {recent.cause()}"
         return "add --workers, or read the output faster"
 
     def status(self, missing: list[str]) -> Status:

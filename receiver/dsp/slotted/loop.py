@@ -23,7 +23,14 @@ from receiver.dsp.slotted.detector.matched import matched_filter
 from receiver.dsp.slotted.effort import FEW_USERS, LEVELS, Effort, effort_for, pilots_contaminated
 from receiver.dsp.slotted.estimator.drift import STEADY
 from receiver.dsp.slotted.estimator.fit import Users
-from receiver.dsp.slotted.estimator.load import Missed, estimate_load, is_overloaded, past_range
+from receiver.dsp.slotted.estimator.load import (
+    Missed,
+    can_block_all,
+    estimate_load,
+    holds_more_than_weak_users,
+    is_overloaded,
+    past_range,
+)
 from receiver.dsp.slotted.estimator.pilots import Found, find_users, thresholds
 from receiver.dsp.slotted.model.atoms import bin_taps
 from receiver.dsp.slotted.model.dechirp import to_bins
@@ -42,6 +49,7 @@ _GIVE_UP_LOAD = 0.55  # or has more users a bin and antenna: no level decodes so
 _ADVANCE_MESSAGES = 0.25
 _MOVING_SHARE = 0.05  # of the decoded packets; with so many moving, every round looks for more
 _REMNANT = 0.1  # a user this much weaker than a decoded one with its pilot is that one's residue
+_JAMMING = 10.0  # times the noise: what a notch leaves of such a signal is more than the noise
 
 
 @dataclass(frozen=True)
@@ -53,6 +61,7 @@ class Progress:
     wrong: int = 0  # candidates that failed the check
     missed: Missed = field(default_factory=Missed)  # as of the last round
     left: Users | None = None  # its steady, undecoded users: the next search may start there
+    notched: float = 0.0  # the power per bin that was taken out as foreign
 
 
 @dataclass(frozen=True)
@@ -71,10 +80,11 @@ def start(frame: Frame, profile: Profile, settings: Settings) -> Work:
     peak = np.abs(frame.samples).max(axis=1)
     samples = frame.samples[peak > 0] / peak.max() if peak.any() else frame.samples[:1]
     samples = samples.astype(np.complex64, copy=False)
-    if not frame.ideal:
-        samples = notch_lines(samples)
-    work = Work(replace(frame, samples=samples), settings)
-    save(work, State(Progress(Cancelled.nothing(to_bins(samples, profile.q), profile))))
+    kept = samples if frame.ideal else notch_lines(samples)
+    notched = 0.0 if kept is samples else float(np.mean(np.abs(samples - kept) ** 2)) / profile.q
+    work = Work(replace(frame, samples=kept), settings)
+    rest = Cancelled.nothing(to_bins(kept, profile.q), profile)
+    save(work, State(Progress(rest, notched=notched)))
     return work
 
 
@@ -150,7 +160,8 @@ def decode(work: Work, profile: Profile) -> None:
     cancelled = len(rest.payloads) - len(progress.rest.payloads)
     left = np.delete(np.arange(found.steady), decoded.rows[decoded.rows < found.steady])
     known = users[left] if len(left) else None
-    progress = Progress(rest, progress.level, progress.wrong + decoded.wrong, missed, known)
+    wrong = progress.wrong + decoded.wrong
+    progress = replace(progress, rest=rest, wrong=wrong, missed=missed, left=known)
     _end_round(work, progress, cancelled, found.unexplained, profile)
     # Cancelling so few users changes the pilots too little for another search to see more.
     work.done |= found.complete and len(decoded.rows) == len(users) <= FEW_USERS and work.round > 1
@@ -226,14 +237,26 @@ def _hints(progress: Progress, lost: int, rows: list[int], profile: Profile) -> 
     steady = [row for row in rows if row < len(rest.steady)]
     late, off = past_range(rest.steady.delay[steady], rest.steady.cfo[steady], profile)
     hints = {"drift": rest.moved(), "delay_edge": late, "cfo_edge": off}
+    antennas, noise = (
+        rest.bins.shape[1],
+        rest.noise() if lost or progress.notched or not rows else 1,
+    )
+    if progress.notched > noise:
+        hints |= {"notched": 1, "notched_db": round(10 * np.log10(progress.notched / noise))}
     # Overload makes everyone look weak, and blurs their offsets.
-    if is_overloaded(lost, profile, rest.bins.shape[1]) and 2 * missed.drift < lost:
-        hints["overload"] = lost
-    else:
+    if is_overloaded(lost, profile, antennas) and 2 * missed.drift < lost:
+        hints["overload"] = lost * bool(rows or can_block_all(lost, profile, antennas))
+    elif lost or not rows:
+        unread = holds_more_than_weak_users(rest.bins, noise, lost)
+        hints["unread"] = int(unread and not (rows or lost))
         hints["drift"] += missed.drift
         hints["delay_edge"] += missed.delay_edge
         hints["cfo_edge"] += missed.cfo_edge
-        hints["weak"] = missed.weak
+        # Pilots also read as weak if they do not fit the profile, or something covers them.
+        misread = unread and 2 * missed.weak > lost
+        dense = not rows and is_overloaded(lost, profile, antennas, fewest=0)
+        covered = dense or progress.notched > _JAMMING * noise
+        hints["weak"] = 0 if misread or covered else missed.weak
     return {cause: count for cause, count in hints.items() if count}
 
 

@@ -116,14 +116,15 @@ function showCharts({ pictures, users, history, overlap, profile, figures, unslo
   drawUsers(byId("users"), users, profile);
 }
 
-function showLoad({ stage_load: load, losses }) {
+function showLoad({ stage_load: load, losses, reasons }) {
   fill("stages", Object.entries(load).flatMap(([name, cores]) => [
     element("span", "", name),
     bar(cores, cores > 0.9 ? "warning" : ""),
     element("span", "", number(100 * cores, 0, "%")),
   ]));
   const lost = Object.entries(losses).filter(([, count]) => count);
-  const words = lost.map(([name, count]) => `${name.replaceAll("_", " ")}: ${number(count)}`);
+  const why = (name) => (name === "packets_undecoded" ? ` (${reasons})` : "");
+  const words = lost.map(([name, count]) => `${name.replaceAll("_", " ")}: ${number(count)}${why(name)}`);
   byId("losses").className = lost.length ? "warning" : "good";
   byId("losses").textContent = words.join(", ") || "none";
 }

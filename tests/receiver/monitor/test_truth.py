@@ -4,16 +4,18 @@ import contextlib
 import json
 import os
 import sys
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from prometheus_client import CollectorRegistry
 
+from comma_sdr.air.profiles import load_profile
 from comma_sdr.errors import RunError
 from comma_sdr.wire.codec import Packet
 from receiver import Receiver
-from receiver.dsp.work import Frame
+from receiver.dsp.work import REASONS, Frame
 from receiver.monitor.console import status_lines
 from receiver.monitor.metrics import Metrics
 from receiver.monitor.monitor import Monitor
@@ -69,6 +71,14 @@ def hinted(result, **hints):
             {"packets_undecoded": 395, "cause": "x"},
             "of 400 packets found, 395 lost; likely cause: x",
         ),
+        (
+            {"packets_undecoded": 3, "lost_by_reason": {"unknown": 1, "cut_short": 2}},
+            "3 lost (2 cut short, 1 unknown)",
+        ),
+        (
+            {"foreign_signals": {"narrow": {"text": "a hum"}, "wide": {"text": None}}},
+            "found; foreign signal: a hum; nothing lost",
+        ),
         ({"counters": {"gaps": 1}}, "packets found; gaps=1"),
         ({"cause": "some are out of range"}, "packets found; some are out of range"),
         ({"counters": {"impulses": 9}}, "packets found; impulses=9; nothing lost"),
@@ -121,18 +131,80 @@ def test_the_edge_of_a_range_is_named_with_no_loss_in_sight_and_drift_is_not():
 
 
 @pytest.mark.parametrize(
-    ("sightings", "words"),
+    ("reasons", "hints", "words"),
     [
-        ([sighting(1000 * n) for n in range(200)], "overload"),
-        ([sighting(), *(packet(sample=1000 * n) for n in range(200))], None),
-        ([sighting(100_000 * n, snr_db=-14) for n in range(10)], "too weak"),
-        ([replace(sighting(100_000 * n), cfo_hz=24_900) for n in range(10)], "max_cfo_hz"),
-        ([sighting(100_000 * n, -14, spreading_factor=10) for n in range(10)], None),
+        ({"collided": 200}, {}, "overload"),
+        ({"collided": 2}, {}, "they collided"),
+        ({"collided": 200}, {"restrained": 1}, "--no-cancel"),
+        ({"collided": 200}, {"shortened": 1}, "--workers"),
+        ({"too_weak": 9, "collided": 8}, {}, "too weak"),
+        ({"too_weak": 9}, {"shed": 10}, "--workers"),
+        ({"unknown": 9, "too_weak": 8}, {}, "unknown"),
+        ({"not one of ours": 1}, {}, "unknown"),
+        ({"bad_crc": 9}, {}, "CRC"),
+        ({"unknown_coding": 9}, {}, "4/4"),
+        ({"cut_short": 9}, {}, "stop before the end"),
+        ({"off_frequency": 9}, {}, "--frequency"),
+        ({"interference": 200}, {}, "foreign signal"),
+        ({}, {"raised": 1}, "foreign signal"),
     ],
 )
-def test_the_cause_without_a_beacon(sightings, words):
-    cause = Tally.of(piece(*sightings), LORA, status().info).cause()
-    assert words in cause if words else cause is None
+def test_the_leading_reason_is_the_cause_and_no_other_is_named(reasons, hints, words):
+    lost = [sighting(reason=reason) for reason in Counter(reasons).elements()]
+    tally = Tally.of(hinted(piece(*lost, *[packet()] * 50), **hints), LORA)
+    assert words in tally.cause()
+    assert ("antennas" in tally.cause()) == (words == "overload")
+    assert ("weak" in tally.cause()) == (words == "too weak")
+    assert tally.reasons.total() == tally.undecoded == len(lost) + hints.get("shed", 0)
+
+
+def test_a_fault_that_was_warned_of_is_the_cause():
+    tally = Tally.of(hinted(frame(0, 0, 100), overload=100))
+    assert "check that the profile" in tally.cause({"impulses": "clicks"})
+    assert tally.cause({"sample_rate": "use --rate 1"}) == "use --rate 1"
+
+
+def test_losses_are_counted_by_reason_in_every_view():
+    lost = [sighting(reason=reason) for reason in ("bad_crc", "too_weak", "too_weak")]
+    monitor = watching([piece(packet(), *lost)] * 2, listening(), LORA)
+    counts = {name: metrics(monitor)[f"comma_packets_lost_total {name}"] for name in REASONS}
+    assert counts == dict.fromkeys(REASONS, 0) | {"bad_crc": 2, "too_weak": 4}
+    assert snapshot(monitor)["reasons"] == "4 too weak, 2 bad CRC"
+
+
+def test_a_foreign_signal_is_named_while_it_lasts():
+    plan = load_profile("eu868")
+    hops = [
+        replace(hinted(piece(), notched=1, notched_db=db, notched_khz=1000 + khz), channel=1)
+        for db, khz in [(20, -31), (30, 12)]
+    ]
+    spur = hinted(piece(), nulled=1, nulled_db=-5)
+    monitor = watching([*hops, spur], listening(), plan)
+    (alert,) = health(monitor)["alerts"]
+    assert (alert["code"], health(monitor)["healthy"]) == ("foreign_narrow", True)
+    where = f"between -31 and +12 kHz on {plan.channels_hz[1] / 1e6:g} MHz"
+    assert alert["title"].endswith(f"a narrow signal, 25 dB over the noise {where}")
+    assert metrics(monitor)["comma_foreign_signal_db narrow"] == 25
+    for _ in range(25 * len(plan.channels)):
+        monitor.on_frame(piece())
+    assert advice(monitor) == {}
+
+
+def test_a_cell_that_never_decodes_is_unhealthy_and_one_that_pauses_is_not():
+    empty = [frame(index, users=0) for index in range(1, 251)]
+    assert health(watching(empty[:100]))["healthy"]
+    assert health(watching([frame(0), *empty]))["healthy"]
+    for results in empty, [frame(0), *(hinted(result, unread=1) for result in empty[:30])]:
+        monitor = watching(results)
+        assert not health(monitor)["healthy"] and "--profile" in advice(monitor)["no_messages"]
+
+
+def test_a_wrong_frame_length_is_unhealthy_and_never_ends_well():
+    findings = {"beacon_period": "beacons come every 40 slots; --set frame_slots=40"}
+    assert not health(watching([frame(0)], status(frontend={"findings": findings})))["healthy"]
+    cause = Tally.of(frame(0)).cause(findings)
+    summary = Summary(1, 3, {}, 1.0, 1.0, {}, {}, False, cause=cause, findings=findings)
+    assert summary.line().endswith("--set frame_slots=40")
 
 
 def test_air_too_dense_to_find_a_packet_in_is_a_loss():

@@ -61,7 +61,8 @@ def test_two_receivers_on_one_host_from_a_file_and_from_a_pipe(start, recording,
     assert list(summary) == [
         *("version", "frames", "messages", "counters", "signal_s", "wall_s"),
         *("cpu_s", "traffic_bytes", "interrupted"),
-        *("packets_undecoded", "cause", "findings", "access", "packets_found"),
+        *("packets_undecoded", "cause", "findings", "access"),
+        *("lost_by_reason", "foreign_signals", "packets_unwanted", "packets_found"),
     ]
     assert (summary["version"], summary["frames"], summary["counters"]) == (1, 48, {})
     assert set(summary["cpu_s"]) == {*STAGES, "supervisor"}

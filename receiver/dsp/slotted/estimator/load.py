@@ -14,6 +14,8 @@ from receiver.dsp.slotted.model.interference import whitener
 _IDEAL_MOMENTS, _OFFSET_MOMENTS = (1.0, 1.0), (0.56, 0.41)
 _MIN_CORRELATION = 0.015  # between the antennas' powers; a lower one is lost in the noise
 _BINS_PER_USER = 16  # over all antennas; with more, noise is the main obstacle
+_BINS_PER_BLOCKER = 4  # with more, some users always decode: capacity is near 2.2
+_MEAN_OVER_MEDIAN = 1.25  # four standard errors of the median, on one antenna at SF 7
 _FEWEST = 24  # so that a few faded users on one antenna do not count as overload
 _WEAK_SYMBOL_SNR = 8.0  # over all antennas; about half of such users decode
 # Three standard errors of a weak user's offsets, so that no user in range is counted as past it.
@@ -47,9 +49,21 @@ def past_range(delay: Reals, cfo: Reals, profile: Profile) -> tuple[int, int]:
     return int(late.sum()), int(off.sum())
 
 
-def is_overloaded(users: int, profile: Profile, antennas: int) -> bool:
+def is_overloaded(users: int, profile: Profile, antennas: int, fewest: int = _FEWEST) -> bool:
     """Whether so many undecoded users are each other's main obstacle."""
-    return users >= max(_FEWEST, profile.q * antennas / _BINS_PER_USER)
+    return users >= max(fewest, profile.q * antennas / _BINS_PER_USER)
+
+
+def can_block_all(users: int, profile: Profile, antennas: int) -> bool:
+    """Whether a crowd can be why none of it decodes. Only three antennas can tell its size."""
+    return antennas < 3 or users >= profile.q * antennas / _BINS_PER_BLOCKER
+
+
+def holds_more_than_weak_users(bins: Complexes, noise: float, users: int) -> bool:
+    """Whether the bins' mean power is further over their `noise` than so many weak users put it."""
+    _, antennas, q = bins.shape
+    mean = float(np.vdot(bins, bins).real) / bins.size
+    return mean > noise * (_MEAN_OVER_MEDIAN + users * _WEAK_SYMBOL_SNR / (q * antennas))
 
 
 def estimate_load(bins: Complexes, ideal: bool) -> int:

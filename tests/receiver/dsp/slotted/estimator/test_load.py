@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from comma_sdr.air.profiles import load_profile
@@ -48,3 +49,25 @@ def test_users_past_the_range_are_named(key, hint):
     wider = replace(SF7, **{key: 0.9 if hint == "delay_edge" else 0.55})
     hints = chain.decode_frame(make_frame(wider, 80, 8, 8, seed=4)[0], SF7).hints
     assert hints[hint] >= 2
+
+
+@pytest.mark.parametrize("users", [10, 60])
+def test_the_users_of_another_profile_are_neither_weak_nor_too_many(users):
+    other = load_profile("sf7", payload_bits=88, frame_slots=40)
+    frame, _ = make_frame(SF7, users, 4, 12, seed=5)
+    samples = frame.samples[:, : other.user_slots * other.q]
+    result = chain.decode_frame(replace(frame, samples=samples), other)
+    assert not result.messages
+    assert result.users_found or result.hints["unread"]
+    assert not result.hints.keys() & {"weak", "overload"}
+
+
+def test_a_carrier_is_named_with_its_level():
+    frame, _ = make_frame(SF7, 0, 4, 0, seed=6)
+    assert chain.decode_frame(frame, SF7).hints == {}
+    level = 10 * frame.samples.std()
+    frame.samples += level * np.exp(0.7j * np.arange(frame.samples.shape[1]))
+    assert chain.decode_frame(frame, SF7).hints == {
+        "notched": 1,
+        "notched_db": pytest.approx(20, abs=1),
+    }
