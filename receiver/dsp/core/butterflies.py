@@ -9,40 +9,28 @@ from typing import Any
 import numpy as np
 
 from comma_sdr.jit import inline
-from receiver.dsp.core.linking import (
-    Floats1,
-    Floats2,
-    leaf,
-)
+from receiver.dsp.core.linking import Floats1, Floats2, leaf
 from receiver.dsp.core.planar import Floats, Ints
-from receiver.dsp.core.simd import (
-    LANES,
-    load,
-    store,
-    swap1,
-    swap2,
-    swap4,
-    swap8,
-    times,
-)
+from receiver.dsp.core.simd import HALF, LANES, load_half, picking, store
 
 MAX_POINTS = 1 << 12  # a chirp of SF 12
-_CUBES, _IN_LANES = 2 * MAX_POINTS, 3 * MAX_POINTS  # where the table's later parts start
-TWIDDLES = _IN_LANES + 12 * LANES  # its length
+TWIDDLES = 3 * MAX_POINTS  # the length of their table
+
+_lower, _upper = picking(0, 1, 2, 3, 8, 9, 10, 11), picking(4, 5, 6, 7, 12, 13, 14, 15)
+_even, _odd = picking(0, 2, 8, 10, 4, 6, 12, 14), picking(1, 3, 9, 11, 5, 7, 13, 15)
+Four = tuple[Any, Any, Any, Any]
 
 
 def twiddles() -> Floats:
-    """exp(−jπ·k/half) at half + k, real parts and then imaginary; its power 3/2; in-lane stages."""
-    index = np.arange(MAX_POINTS).clip(1)
-    half = 1 << np.log2(index).astype(np.int64)
-    root = np.exp(-1j * np.pi * (index - half) / half)
-    cube = np.exp(-1.5j * np.pi * (index - half) / half)[: MAX_POINTS // 2]
-    parts, lane = [root.real, root.imag, cube.real, cube.imag], np.arange(LANES)
-    for stride in (8, 4, 2, 1):
-        upper = lane & stride > 0
-        root = np.exp(-1j * np.pi * upper * (lane % stride) / stride)
-        parts += [1.0 - 2 * upper, root.real, root.imag]
-    return np.concatenate(parts).astype(np.float32)
+    """From 6·size on, w², w and w³ for w = exp(−j2π·k/(4·size)) and k < size.
+
+    They lie in the order of their use: the six real vectors for each eight values of k. Those of
+    the size 4 are at the start, and have each k twice.
+    """
+    sizes = [HALF << n for n in range((MAX_POINTS // (2 * HALF)).bit_length() - 1)]
+    cycles = np.concatenate([np.arange(HALF) % 4 / 16, *(np.arange(n) / (4 * n) for n in sizes)])
+    w = np.exp(-2j * np.pi * cycles.reshape(-1, 1, HALF) * np.array([[2], [1], [3]]))
+    return np.stack([w.real, w.imag], 2).astype(np.float32).ravel()
 
 
 def bit_reversal(points: int) -> Ints:
@@ -54,39 +42,73 @@ def bit_reversal(points: int) -> Ints:
 
 
 @inline
-def _stage(table: Floats, number: int) -> tuple[Any, Any, Any]:
-    at = _IN_LANES + 3 * LANES * number
-    return load(table, at), load(table, at + LANES), load(table, at + 2 * LANES)
+def load_four(x: Floats2, at: int, step: int) -> Four:
+    """Half vectors that are `step` apart."""
+    a, b = load_half(x, at), load_half(x, at + step)
+    return a, b, load_half(x, at + 2 * step), load_half(x, at + 3 * step)
 
 
 @inline
-def _get(x: Floats2, re: int, im: int, at: int) -> tuple[Any, Any]:
-    return load(x, re + at), load(x, im + at)
+def store_four(x: Floats2, at: int, step: int, values: Four) -> None:
+    """The reverse of `load_four`."""
+    store(x, at, values[0])
+    store(x, at + step, values[1])
+    store(x, at + 2 * step, values[2])
+    store(x, at + 3 * step, values[3])
 
 
 @inline
-def _put(x: Floats2, re: int, im: int, at: int, value: tuple[Any, Any]) -> None:
-    store(x, re + at, value[0])
-    store(x, im + at, value[1])
+def butterfly(re: Four, im: Four) -> tuple[Four, Four]:
+    """The DFT of four points, as its bins 0, 2, 1 and 3."""
+    ar, ai, cr, ci = re[0] + re[2], im[0] + im[2], re[0] - re[2], im[0] - im[2]
+    br, bi, dr, di = re[1] + re[3], im[1] + im[3], re[1] - re[3], im[1] - im[3]
+    return (ar + br, ar - br, cr + di, cr - di), (ai + bi, ai - bi, ci - dr, ci + dr)
+
+
+@inline
+def _rotated(re: Any, im: Any, table: Floats1, at: int) -> tuple[Any, Any]:
+    cos, sin = load_half(table, at), load_half(table, at + HALF)
+    return re * cos - im * sin, re * sin + im * cos
+
+
+@inline
+def _two_stages(re: Four, im: Four, table: Floats1, at: int) -> tuple[Four, Four]:
+    re, im = butterfly(re, im)
+    br, bi = _rotated(re[1], im[1], table, at)
+    cr, ci = _rotated(re[2], im[2], table, at + LANES)
+    dr, di = _rotated(re[3], im[3], table, at + 2 * LANES)
+    return (re[0], br, cr, dr), (im[0], bi, ci, di)
+
+
+@inline
+def _transposed(v: Four) -> Four:
+    """As two matrices of 4 × 4, one in the lower lanes and one in the upper."""
+    a, b, c, d = _even(v[0], v[1]), _even(v[2], v[3]), _odd(v[0], v[1]), _odd(v[2], v[3])
+    return _even(a, b), _even(c, d), _odd(a, b), _odd(c, d)
+
+
+@inline
+def _side_by_side(x: Floats2, at: int) -> Four:
+    """Two blocks of 16, the first in the lower lanes."""
+    a, b, c, d = load_four(x, at, HALF)
+    return _lower(a, c), _upper(a, c), _lower(b, d), _upper(b, d)
+
+
+@inline
+def _in_turn(v: Four) -> Four:
+    a, b, c, d = _transposed(v)
+    return _lower(a, b), _lower(c, d), _upper(a, b), _upper(c, d)
 
 
 @leaf
 def _fours(x: Floats2, re: int, im: int, points: int, size: int, table: Floats1) -> None:
     """Two stages in one pass over the memory: each block becomes four of `size`."""
     for first in range(0, points, 4 * size):
-        for k in range(0, size, LANES):
-            at = first + k
-            (ar, ai), (cr, ci) = _get(x, re, im, at), _get(x, re, im, at + 2 * size)
-            ar, ai, cr, ci = ar + cr, ai + ci, ar - cr, ai - ci
-            (br, bi), (dr, di) = _get(x, re, im, at + size), _get(x, re, im, at + 3 * size)
-            br, bi, dr, di = br + dr, bi + di, br - dr, bi - di
-            _put(x, re, im, at, (ar + br, ai + bi))
-            wr, wi = _get(table, 0, MAX_POINTS, size + k)
-            _put(x, re, im, at + size, times(ar - br, ai - bi, wr, wi))
-            wr, wi = _get(table, 0, MAX_POINTS, 2 * size + k)
-            _put(x, re, im, at + 2 * size, times(cr + di, ci - dr, wr, wi))
-            wr, wi = _get(table, _CUBES, _CUBES + MAX_POINTS // 2, size + k)
-            _put(x, re, im, at + 3 * size, times(cr - di, ci + dr, wr, wi))
+        for k in range(0, size, HALF):
+            a, b = load_four(x, re + first + k, size), load_four(x, im + first + k, size)
+            a, b = _two_stages(a, b, table, 6 * (size + k))
+            store_four(x, re + first + k, size, a)
+            store_four(x, im + first + k, size, b)
 
 
 @leaf
@@ -96,20 +118,18 @@ def forward(x: Floats2, re: int, im: int, points: int, table: Floats1) -> None:
     while size >= 4 * LANES:
         size >>= 2
         _fours(x, re, im, points, size, table)
-    if size > LANES:
-        wr, wi = load(table, LANES), load(table, MAX_POINTS + LANES)
-        for a in range(0, points, 2 * LANES):
-            (ar, ai), (br, bi) = _get(x, re, im, a), _get(x, re, im, a + LANES)
-            _put(x, re, im, a, (ar + br, ai + bi))
-            _put(x, re, im, a + LANES, times(ar - br, ai - bi, wr, wi))
-    for a in range(0, points, LANES):
-        r, i = load(x, re + a), load(x, im + a)
-        sign, wr, wi = _stage(table, 0)
-        r, i = times(swap8(r) + sign * r, swap8(i) + sign * i, wr, wi)
-        sign, wr, wi = _stage(table, 1)
-        r, i = times(swap4(r) + sign * r, swap4(i) + sign * i, wr, wi)
-        sign, wr, wi = _stage(table, 2)
-        r, i = times(swap2(r) + sign * r, swap2(i) + sign * i, wr, wi)
-        sign, _, _ = _stage(table, 3)
-        store(x, re + a, swap1(r) + sign * r)
-        store(x, im + a, swap1(i) + sign * i)
+    for first in range(0, points if size > LANES else 0, 2 * LANES):  # an odd stage is left
+        for k in range(2):
+            r, i = re + first + k * HALF, im + first + k * HALF
+            ar, br = load_half(x, r), load_half(x, r + LANES)
+            ai, bi = load_half(x, i), load_half(x, i + LANES)
+            store(x, r, ar + br)
+            store(x, i, ai + bi)
+            br, bi = _rotated(ar - br, ai - bi, table, 6 * (LANES + k * HALF))
+            store(x, r + LANES, br)
+            store(x, i + LANES, bi)
+    for at in range(0, points, 2 * LANES):
+        a, b = _two_stages(_side_by_side(x, re + at), _side_by_side(x, im + at), table, 0)
+        a, b = butterfly(_transposed(a), _transposed(b))
+        store_four(x, re + at, HALF, _in_turn(a))
+        store_four(x, im + at, HALF, _in_turn(b))

@@ -3,6 +3,9 @@
 The hot loops run over one slot of q bins. That is too short for the auto-vectoriser, whose alias
 checks and remainders would cost more than the work. LLVM maps these lanes onto whatever vector
 unit the machine has. `load` and `store` take a flat index into a C-ordered array, unchecked.
+
+AVX2 and NEON have registers for only eight such values. A loop that needs more uses `load_half`,
+whose values take the four operators and `store` too.
 """
 
 import math
@@ -21,64 +24,70 @@ from numpy.typing import NDArray
 from comma_sdr.jit import inline
 
 LANES = 16  # divides q at every spreading factor
+HALF = LANES // 2
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTS = ir.VectorType(ir.IntType(32), LANES)
 
 
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="float32x16")
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(name=f"float32x{count}")
 
 
-_lanes = _Lanes()
+_lanes, _half = _Lanes(LANES), _Lanes(HALF)
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _FLOATS)
+        super().__init__(manager, kind, ir.VectorType(ir.FloatType(), kind.count))
 
 
-def _shuffle(builder: Any, value: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(value, value, ir.Constant(_INTS, order))
+def _shuffle(builder: Any, value: Any, order: list[int], other: Any = None) -> Any:
+    indices = ir.Constant(ir.VectorType(_INTS.element, len(order)), order)
+    return builder.shuffle_vector(value, other or value, indices)
 
 
-def _widen(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    if kind == _lanes:
+def _vector(*kinds: Any) -> Any:
+    return _half if _half in kinds else _lanes
+
+
+def _widen(context: Any, builder: Any, kind: Any, value: Any, count: int = LANES) -> Any:
+    if isinstance(kind, _Lanes):
         return value
     scalar = context.cast(builder, value, kind, types.float32)
     first = builder.insert_element(ir.Constant(_FLOATS, None), scalar, ir.IntType(32)(0))
-    return _shuffle(builder, first, [0] * LANES)
+    return _shuffle(builder, first, [0] * count)
 
 
 def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
     return context.data_model_manager[kind].get(builder, array, "data")
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, args: Any, kind: Any) -> Any:
     data = _data(context, builder, signature.args[0], args[0])
-    return builder.bitcast(builder.gep(data, [args[1]]), _FLOATS.as_pointer())
+    return builder.bitcast(builder.gep(data, [args[1]]), context.get_value_type(kind).as_pointer())
 
 
 def _is_flat(array: Any) -> bool:
     return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
 
 
-@intrinsic
-def _load(_: Any, array: Any, index: Any) -> Any:
+def _load(kind: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=4)
+        return builder.load(_address(context, builder, signature, args, kind), align=4)
 
-    return (_lanes(array, types.intp), build) if _is_flat(array) else None
+    return intrinsic(lambda _, a, at: (kind(a, types.intp), build) if _is_flat(a) else None)
 
 
 @intrinsic
 def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, signature, args), align=4)
+        builder.store(args[2], _address(context, builder, signature, args, value), align=4)
 
-    return (types.void(array, types.intp, _lanes), build) if _is_flat(array) else None
+    return (types.void(array, types.intp, _vector(value)), build) if _is_flat(array) else None
 
 
 @intrinsic
@@ -99,8 +108,8 @@ def _rows(context: Any, builder: Any, kind: Any, array: Any, first: Any, step: A
 
 def _alternate(builder: Any, rows: list[Any], first: int) -> list[Any]:
     """Every other lane of each pair of vectors."""
-    order = ir.Constant(_INTS, list(range(first, 2 * LANES, 2)))
-    return [builder.shuffle_vector(a, b, order) for a, b in zip(rows[::2], rows[1::2], strict=True)]
+    order = list(range(first, 2 * LANES, 2))
+    return [_shuffle(builder, a, order, b) for a, b in zip(rows[::2], rows[1::2], strict=True)]
 
 
 @intrinsic
@@ -134,14 +143,14 @@ def _widened(emit: Callable[..., Any]) -> Callable[..., Any]:
     """Any operand may be a plain number."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pairs = zip(signature.args, args, strict=True)
-        return emit(builder, *(_widen(context, builder, *pair) for pair in pairs))
+        pairs, count = zip(signature.args, args, strict=True), _vector(*signature.args).count
+        return emit(builder, *(_widen(context, builder, kind, x, count) for kind, x in pairs))
 
     return build
 
 
 def _lanewise(emit: Callable[..., Any]) -> Any:
-    return intrinsic(lambda _, a, b: (_lanes(a, b), _widened(emit)))
+    return intrinsic(lambda _, a, b: (_vector(a, b)(a, b), _widened(emit)))
 
 
 def _unary(emit: Callable[..., Any], result: Any = _lanes) -> Any:
@@ -174,8 +183,9 @@ def _at_least(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">=", a, b), one, zero)
 
 
-def _swap(stride: int) -> Any:
-    return _unary(lambda builder, a: _shuffle(builder, a, [i ^ stride for i in range(LANES)]))
+def picking(*order: int) -> Any:
+    """A function of two halves: these of their lanes, counted through the first and the second."""
+    return _lanewise(lambda builder, a, b: _shuffle(builder, a, list(order), b))
 
 
 def _after(lanes: int) -> Any:
@@ -207,7 +217,7 @@ def _bind(symbols: tuple[Any, ...], name: str) -> None:
 
     class Typing(AbstractTemplate):
         def generic(self, given: Any, _: Any) -> Any:
-            return _lanes(*given) if _lanes in given else None
+            return _vector(*given)(*given) if (_lanes in given) != (_half in given) else None
 
     for symbol in symbols:
         infer_global(symbol)(type(name, (Typing,), {}))
@@ -220,7 +230,7 @@ _bind((operator.sub, operator.isub), "fsub")
 _bind((operator.mul, operator.imul), "fmul")
 _bind((operator.truediv,), "fdiv")
 
-load: Any = _load
+load, load_half = _load(_lanes), _load(_half)
 store: Any = _store
 repeat: Any = _repeat  # one value of an array, in all lanes
 transpose: Any = _transpose  # LANES vectors, each `step` on, into as many, each `stride` on
@@ -232,7 +242,7 @@ maximum = _lanewise(_larger)
 minimum = _lanewise(_smaller)
 at_least = _lanewise(_at_least)  # 1 where a ≥ b, and 0 elsewhere
 counting = _unary(_counting)  # a, a + 1, …, a + 15
-swap1, swap2, swap4, swap8 = map(_swap, (1, 2, 4, 8))  # lane i takes lane i XOR the number
+swap1 = _unary(lambda builder, a: _shuffle(builder, a, [i ^ 1 for i in range(LANES)]))  # in pairs
 lane_sum = _reduction(_arithmetic("fadd"))
 lane_max = _reduction(_larger)
 _first = _unary(lambda builder, a: builder.extract_element(a, ir.IntType(32)(0)), types.float32)
