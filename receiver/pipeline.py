@@ -23,6 +23,12 @@ from receiver.tally import Tally, marked
 
 log = logging.getLogger(__name__)
 
+_UNWANTED = {  # the hints that count packets which the profile leaves out
+    "other_sync_word": "another sync word; correct or unset sync_word",
+    "other_polarity": "the other polarity; use --set polarity=both",
+    "other_format": "a header, which the profile says they lack; unset explicit_header",
+}
+
 _DEFAULTS = Options()
 
 
@@ -103,7 +109,7 @@ class Pipeline:
             access="unslotted" if isinstance(self._profile, LoraProfile) else "slotted",
             lost_by_reason=dict(tally.reasons.most_common()),
             foreign_signals={kind: signal.to_dict() for kind, signal in tally.foreign.items()},
-            packets_unwanted=tally.hints["other_sync_word"] + tally.hints["other_polarity"],
+            packets_unwanted=sum(tally.hints[hint] for hint in _UNWANTED),
         )
         if supervisor.error:
             if summary.frames:
@@ -115,8 +121,9 @@ class Pipeline:
                 "the beacon was heard, but no message; if devices were sending, check that "
                 "--profile and --set match theirs"
             )
-        if not summary.messages and (others := tally.hints["other_sync_word"]):
-            log.warning("%d packets had another sync word; correct or unset sync_word", others)
+        for hint, advice in _UNWANTED.items():
+            if tally.hints[hint] and not summary.messages:
+                log.warning("%d packets had %s", tally.hints[hint], advice)
         return summary
 
     def _deliver(self, supervisor: Supervisor, observer: Observer) -> None:

@@ -6,11 +6,12 @@ from comma_sdr.air.lora import LoraFormat, data_chirps
 from comma_sdr.air.waveform import chirp
 
 
-def packet(t_chips, sf=7, payload=b"twelve bytes", upchirps=8):
+def packet(t_chips, sf=7, payload=b"twelve bytes", upchirps=8, sync=(8, 16), chirps=None):
     """A software modulator's packet at times counted from its start; zero outside it."""
     q = 1 << sf
-    symbols = np.array([0] * upchirps + [8, 16, 0, 0, 0])
-    data = (np.array(data_chirps(payload, LoraFormat(sf, low_data_rate=sf > 10))) + 1) % q
+    symbols = np.array([0] * upchirps + [*sync, 0, 0, 0])
+    chirps = chirps or data_chirps(payload, LoraFormat(sf, low_data_rate=sf > 10))
+    data = (np.array(chirps) + 1) % q
     in_data = t_chips >= (upchirps + 4.25) * q
     slot, u = np.divmod(t_chips + in_data * 0.75 * q, q)
     symbols = np.r_[symbols, data]

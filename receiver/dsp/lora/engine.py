@@ -25,7 +25,7 @@ from receiver.dsp.lora.acquisition.starts import recount
 from receiver.dsp.lora.channeliser.bands import LONG_FRAME_S
 from receiver.dsp.lora.decoding.confirm import confirm
 from receiver.dsp.lora.decoding.header import review_lengths
-from receiver.dsp.lora.decoding.packets import decode_messages, decode_packets, ready, reread
+from receiver.dsp.lora.decoding.packets import decode_messages, decode_packets, end_stream, ready
 from receiver.dsp.lora.detection.updates import any_due, sweep
 from receiver.dsp.lora.effort import Effort
 from receiver.dsp.lora.reporting import SURE_NATS, Report, noise_levels
@@ -159,12 +159,10 @@ class Engine:
             self._set_refit(0)
             sweep(scene, np.flatnonzero(p["observed"] < p["header"]["count"]))
         self._finder.find()
-        if not len(p := scene.packets):
+        if not len(scene.packets):
             return False
-        if self._last:  # a packet that the end cuts short cannot be a whole COMMA message
-            reread(
-                scene, np.flatnonzero(p["header"]["comma"] & (p["observed"] < p["header"]["count"]))
-            )
+        if self._last:
+            end_stream(scene)
         self._make_room()
         self._set_refit(report.rounds)
         if any_due(scene) or ready(scene).any():

@@ -61,7 +61,7 @@ class Report:
         self._messages: list[LoraMessage] = []
         self._undecoded: list[Sighting] = []
         self.rounds = self.wrong = 0  # COMMA messages' candidates that failed the check bits
-        self.hints = {"other_sync_word": 0, "other_polarity": 0, "shed": 0}
+        self.hints = {"other_sync_word": 0, "other_polarity": 0, "other_format": 0, "shed": 0}
 
     def add(self, window: Window, leaving: NDArray[np.bool_], noise: float) -> None:
         """The newly decoded packets, and those that were surely there and leave undecoded."""
@@ -93,6 +93,8 @@ class Report:
             sample = max(0, round(span.sample + chip * span.samples_per_chip))
             if not profile.delivers(inverted):
                 self.hints["other_polarity"] += 1
+            elif verdict["stray_header"][k]:
+                self.hints["other_format"] += 1
             elif wanted is not None and sync != wanted:
                 self.hints["other_sync_word"] += 1
             elif not decoded:

@@ -281,7 +281,6 @@ def acquire(scene: Scene, peaks: Reals2, sf: int, budget: Reals2) -> int:
             budget[WHOLE_AT, sf] = min(budget[WHOLE_AT, sf], whole_at)
         elif outcome == ACCEPTED:
             subtract(scene, p, 0)
-            p.schedule.first_inverse_noise = p.schedule.inverse_noise
             read_header(scene, p)
             paying = p.state == OPEN and p.fit.symbol_errors < _CREDIBLE
             budget[CREDIT, sf] += _CREDIT_A_PACKET if paying else -_HEADLESS_COST
@@ -289,6 +288,8 @@ def acquire(scene: Scene, peaks: Reals2, sf: int, budget: Reals2) -> int:
             for done in range(_LOUD_UPDATES * (esn0 * len(scene.residual) > _LOUD)):
                 if p.state == OPEN and (not done or noise_reduction(scene, p) > _CONVERGING):
                     update(scene, p)
+            # Without its own power, or a loud packet that fails would be found afresh for ever.
+            p.schedule.first_inverse_noise = noise_reduction(scene, p) * p.schedule.inverse_noise
             used[0], used[1] = k + 1, used[1] + p.room
             used[2] += p.room - p.header.data << sf
     return len(peaks)

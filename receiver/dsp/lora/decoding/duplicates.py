@@ -91,6 +91,8 @@ def is_new(scene: Scene, k: int) -> bool:
             if abs(late) < _SAME_CHIPS and abs(higher) < _ECHO_BINS:
                 return False
             p.verdict.shadow |= p.fit.power < _SHADOW * o.fit.power
+        if max(abs(late), abs(higher)) < _ECHO_CHIPS:  # an echo's whole bins may be misread
+            p.verdict.shadow |= p.fit.power < _WEAKER * o.fit.power
     return True
 
 

@@ -13,7 +13,14 @@ from comma_sdr.jit import inline
 from receiver.dsp.core.linking import Ints1, Ints2, Reals2, entry, inner
 from receiver.dsp.core.planar import Ints
 from receiver.dsp.lora.decoding.blocks import LIST, list_codewords, nibbles_of
-from receiver.dsp.lora.decoding.header import first_bits, header_for, header_size, later_blocks
+from receiver.dsp.lora.decoding.header import (
+    first_bits,
+    header_for,
+    header_size,
+    header_word,
+    promised_chirps,
+)
+from receiver.dsp.lora.detection.posterior import COST_STEP
 from receiver.dsp.lora.state.packets import Packet
 from receiver.dsp.lora.state.scene import Scene
 
@@ -89,14 +96,12 @@ def paired_rivals(odds: Reals2, syndromes: Ints2, picks: Ints1) -> float:
 @inner
 def decode_ordinary(scene: Scene, p: Packet, low_rate: bool) -> tuple[float, Bytes, Ints]:
     """The risk that the packet is wrong, its payload, and its data chirps."""
-    sf, header, blocks = p.sf, header_size(scene, p), 1 + later_blocks(scene, p, low_rate)
+    sf, header, word = p.sf, header_size(scene, p), header_word(p)
+    blocks = 1 + promised_chirps(p, word, header, low_rate) // (4 + p.header.parity)
     chirps, odds = np.zeros((blocks, LIST, 8), np.int64), np.empty((blocks, LIST))
     syndromes, contents = np.zeros((blocks, LIST), np.int64), np.zeros((blocks, LIST), np.int64)
     unlisted, starts = np.ones(blocks), np.empty(blocks + 1, np.int64)
-    expected, by_bit = (
-        header_for(p.header.length << 4 | p.header.parity << 1 | p.header.crc),
-        _bit_syndromes(p.header.length),
-    )
+    expected, by_bit = header_for(word), _bit_syndromes(p.header.length)
     used, chirp, starts[0] = 2 * p.header.length + 4 * p.header.crc, 0, -header
     for b in range(blocks):
         bits, parity = (sf - 2 * low_rate, p.header.parity) if b else (first_bits(p), 4)
@@ -141,4 +146,9 @@ def decode_ordinary(scene: Scene, p: Packet, low_rate: bool) -> tuple[float, Byt
         first = FIRST_BLOCK_CHIRPS + (b - 1) * (4 + p.header.parity) if b else 0
         for i in range(4 + p.header.parity if b else FIRST_BLOCK_CHIRPS):
             sent[first + i] = chirps[b, pick, i]
+    if not p.header.crc:  # only its parity says that it is in this code at all
+        nats = (blocks - 1) * p.header.parity * (sf - 2 * low_rate) * np.log(2)
+        for i in range(FIRST_BLOCK_CHIRPS, chirp):
+            nats -= COST_STEP * scene.costs[p.cost0 + (i << sf) + sent[i]]
+        risk += nats < 0
     return risk + _PASS * (1 - posterior) / max(posterior, 1e-30), payload, sent

@@ -7,11 +7,18 @@ second path decodes again; that is cancelled too, and gives no second message.
 import numpy as np
 from numpy.typing import NDArray
 
-from comma_sdr.air.lora import FIRST_BLOCK_CHIRPS, LoraFormat
+from comma_sdr.air.lora import FIRST_BLOCK_CHIRPS, HEADER_NIBBLES, LoraFormat
 from receiver.dsp.core.linking import Bytes1, Bytes2, Ints1, Ints2, entry, leaf
 from receiver.dsp.core.planar import Ints
 from receiver.dsp.lora.decoding.duplicates import is_echo
-from receiver.dsp.lora.decoding.header import read_ordinary, sync_word
+from receiver.dsp.lora.decoding.ends import goes_on
+from receiver.dsp.lora.decoding.header import (
+    header_size,
+    header_word,
+    promised_chirps,
+    read_ordinary,
+    sync_word,
+)
 from receiver.dsp.lora.decoding.ordinary import MAX_RISK, decode_ordinary
 from receiver.dsp.lora.detection.posterior import COST_STEP
 from receiver.dsp.lora.detection.updates import live_slots
@@ -56,21 +63,31 @@ def _settle(scene: Scene, p: Packet, payload: Bytes1, chirps: Ints1) -> None:
 @entry
 def _decode_ordinary(scene: Scene, rows: Ints1) -> None:
     for k in rows:
-        p = scene.packets[k]
-        if p.fit.symbol_errors > _HOPELESS * (p.header.count - p.header.data):
+        p, header = scene.packets[k], header_size(scene, scene.packets[k])
+        stray, low_rate = p.verdict.stray_header, p.header.low_rate
+        chirps = promised_chirps(p, header_word(p), header, low_rate)
+        end, unchecked = p.header.data + FIRST_BLOCK_CHIRPS + chirps, not (header or p.header.crc)
+        p.schedule.untried, errors = False, p.fit.symbol_errors - max(p.header.count - end, 0)
+        # A valid header that also fits the length is a thousand times likelier than such a payload.
+        mimic = (
+            unchecked
+            and stray > 0
+            and promised_chirps(p, stray, HEADER_NIBBLES, low_rate) == chirps
+        )
+        if p.verdict.unknown_coding or p.header.count < end or mimic:
+            if errors < 1:  # finding it afresh would change nothing
+                p.schedule.first_inverse_noise = np.inf
             continue
-        risk, payload, chirps = decode_ordinary(scene, p, p.header.low_rate)
-        if (
-            risk > MAX_RISK
-            and p.header.low_rate
-            and p.header.crc
-            and not scene.rules.low_rate_is_given
-        ):
+        if errors > _HOPELESS * (end - p.header.data):
+            continue
+        risk, payload, sent = decode_ordinary(scene, p, low_rate)
+        if risk > MAX_RISK and low_rate and p.header.crc and not scene.rules.low_rate_is_given:
             # A short packet's chirps can all be multiples of 4 by chance.
-            risk, payload, chirps = decode_ordinary(scene, p, False)
-        if risk <= MAX_RISK:
-            p.verdict.risk = risk
-            _settle(scene, p, payload, chirps)
+            risk, payload, sent = decode_ordinary(scene, p, False)
+        # With no header and no CRC, the first part of any longer packet would pass.
+        if risk <= MAX_RISK and not (unchecked and goes_on(scene, p, end)):
+            p.verdict.risk, p.verdict.cut_short, p.verdict.stray_header = risk, False, 0
+            _settle(scene, p, payload, sent)
     weigh(scene, 0, scene.chips)
 
 
@@ -97,6 +114,18 @@ def reread(scene: Scene, rows: Ints1) -> None:
             p.schedule.untried, p.schedule.idle = True, 0
 
 
+def end_stream(scene: Scene) -> None:
+    """No more samples will come. Make the most of the packets that wait for them."""
+    p = scene.packets
+    waiting = (p["observed"] < p["header"]["count"]) & (p["state"] == OPEN)
+    reread(scene, np.flatnonzero(waiting & p["header"]["comma"]))  # it is no whole COMMA message
+    if not scene.rules["explicit_header"]:  # it may lack only the slots past its end
+        waiting &= ~p["header"]["comma"]
+        waiting &= p["fit"]["origin"] + (p["observed"] + 2 << p["sf"]) > scene.chips
+        p["header"]["count"][waiting] = p["observed"][waiting]
+        p["verdict"]["cut_short"][waiting] = p["schedule"]["untried"][waiting] = True
+
+
 def ready(scene: Scene) -> NDArray[np.bool_]:
     """The packets that are whole, and have not been tried as they now stand."""
     p = scene.packets
@@ -107,7 +136,6 @@ def decode_packets(scene: Scene, order: Ints) -> None:
     """Try the ordinary packets that are ready, in this order."""
     rows = order[(ready(scene) & ~scene.packets["header"]["comma"])[order]]
     _decode_ordinary(scene, rows)
-    scene.packets["schedule"]["untried"][rows] = False
 
 
 def decode_messages(

@@ -58,6 +58,7 @@ _VERDICT = [
     ("refuted", "?"),  # it is decoded, but the signal does not bear its chirps out
     ("unknown_coding", "?"),  # its header is valid, and names rate 4/4 or the long interleaver
     ("cut_short", "?"),  # it fell silent before the end that its header promised
+    ("stray_header", "i2"),  # the 12 bits of a valid header where the profile has none, or 0
     ("payload", "u1", 255),
 ]
 PACKET = np.dtype(

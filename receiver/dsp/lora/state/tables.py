@@ -33,6 +33,7 @@ _NEVER = -200.0  # the logarithm of a prior of zero
 _WIDEST_CFO = 0.2  # of the bandwidth; the frontend's filter is flat that far
 _COMMA_SHARE = 0.05  # the prior of its sync word, in a profile for ordinary packets
 _NAMED_SHARE = 0.97  # that of a sync word which the profile names
+_STRAY_SHARE = 0.02  # that of sync chirps which no word gives, as an SX126x's registers can
 _WEAKEST = {"lora": 4.2, "comma": 3.0}  # 2 to 3 dB under what each code decodes
 
 
@@ -122,12 +123,14 @@ def tables(profile: LoraProfile) -> Tables:
 
 def _priors(profile: LoraProfile, q: int) -> NDArray[np.float64]:
     words = np.ones(256) / 256
+    stray = _STRAY_SHARE
     for word, share in (profile.comma_sync_word, _COMMA_SHARE), (profile.sync_word, _NAMED_SHARE):
         if word is not None:
-            words *= 1 - share
+            words, stray = words * (1 - share), stray * (1 - share)
             words[word] += share
     rows = np.zeros((5, q))
     rows[ANY], rows[FOURS, ::4], rows[FOURS_PLUS_ONE, 1::4] = 1 / q, 4 / q, 4 / q
+    rows[SYNC:] = stray / q
     for half in range(2):
         nibbles = words.reshape(16, 16).sum(1 - half)
         # An SX126x takes a nibble over 7 as negative.
