@@ -27,7 +27,7 @@ from comma_sdr.errors import InputError
 from comma_sdr.io.stream import Block
 from decoding import Rows, markdown, rewrite
 from real_air_scenes import CASES, TABLES, Air, Case, keys_of, one_path, scene
-from unslotted import conditions, through_rx
+from unslotted import MOST_FALSE, conditions, through_rx
 from unslotted_scenes import Scene
 
 BLOCK_SAMPLES = 1 << 16
@@ -180,6 +180,12 @@ def main() -> int:
             # An aim may be missed, but never by more than the plain receiver misses it.
             if not is_met(case if case.floor else replace(case, limit=None), result):
                 missed.append(case.name)
+        false, delivered = (
+            sum(r.false for _, r in results),
+            sum(r.counted - r.missed for _, r in results),
+        )
+        if false > max(1, MOST_FALSE * delivered):
+            missed.append(f"at most 1 false message in 10,000, in {name}")
     for name in missed:
         print(f"floor missed: {name}", file=sys.stderr)
     return 1 if missed else 0

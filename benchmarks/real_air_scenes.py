@@ -122,6 +122,8 @@ TABLES: dict[str, list[Case]] = {
         Case("etu-80", town(5, 80, 15, 45), ETU),
         Case("etu-spread-70", town(5, 20, 15, 85), ETU),
         Case("etu-8-bits", town(5, 40, 15, 45, bits=8), "ETU, an 8-bit converter"),
+        Case("etu-40hz-alone", town(1, 20, 20, 50, doppler_hz=40, lone=True, duration_s=15),
+             "ETU, 40 Hz of Doppler", 0.1),
         Case("three-5", jammed("noise:30", "fsk:30", "lr-fhss:30"), "noise, FSK and LR-FHSS"),
         Case("hops-1-40db", narrow("lr-fhss", 40), "LR-FHSS, 40 dB over the packets"),
         Case("sigfox-1-40db", narrow("sigfox", 40), "Sigfox, likewise"),
@@ -150,7 +152,7 @@ def scene(case: Case | str, scale: float = 1, seed: int = 1, weaker_db: float = 
         esn0_db=given.esn0_db - weaker_db,
         esn0_max_db=None if given.esn0_max_db is None else given.esn0_max_db - weaker_db,
         rate_hz=RATE_HZ,
-        level_dbfs=LEVEL_DBFS - case.cover_db,
+        level_dbfs=given.level_dbfs if given.bits else LEVEL_DBFS - case.cover_db,
     )
     made = emulated(profile, scenario)
     samples, truths = np.concatenate([block.samples for block in made.blocks]), made.truths

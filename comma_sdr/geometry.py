@@ -4,12 +4,14 @@ Positions are (east, north) in metres. Bearings are clockwise from north, toward
 """
 
 import math
+import os
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from comma_sdr.console.text import read_toml
+from comma_sdr.console.words import counted
 from comma_sdr.errors import InputError, suggestion
 
 LIGHT_M_S = 299_792_458.0
@@ -29,7 +31,7 @@ def load_array(text: str, antennas: int) -> Positions:
     """The positions that `--array` names: `circle:RADIUS_M` or a TOML file. Raises `InputError`."""
     kind, _, radius = text.partition(":")
     if kind.strip().lower() != "circle":
-        if not Path(text).suffix and not Path(text).exists():
+        if not os.path.isfile(text) and not text.lower().endswith(".toml"):
             raise InputError(f"--array is {text!r:.60}; write circle:RADIUS_M, or name a FILE.toml")
         return _read(Path(text), antennas)
     try:
@@ -57,7 +59,8 @@ def checked_positions(given: object, antennas: int, origin: str) -> Positions:
             )
     if len(given) != antennas:
         raise InputError(
-            f"{origin} lists {len(given)} antennas, and the stream has {antennas}; make them agree"
+            f"{origin} lists {counted(len(given), 'antennas')}, and the stream has {antennas}; "
+            "make them agree"
         )
     return tuple((float(east), float(north)) for east, north in given)
 

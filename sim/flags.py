@@ -66,7 +66,7 @@ def parse_foreign(text: object) -> tuple[str, float, float]:
     if kind not in FOREIGN_DUTIES:
         raise InputError(f"--foreign has no kind {kind!r:.40}; {suggestion(kind, FOREIGN_DUTIES)}")
     try:
-        level_db, duty = map(float, [*numbers, FOREIGN_DUTIES[kind]][: max(2, len(numbers))])
+        level_db, duty = [*map(float, numbers), FOREIGN_DUTIES[kind]][: max(2, len(numbers))]
     except ValueError:
         level_db = duty = math.nan
     if not (-60 <= level_db <= 90 and 0.001 <= duty <= 1):

@@ -90,14 +90,14 @@ class _Chip:
         row, column = np.unravel_index(
             (preamble[:, None] + down[at] + down[at + n]).argmax(), at.shape
         )
-        return firsts[row] + apart[column] / 2, apart[column] / 4
+        return float(firsts[row] + apart[column] / 2), float(apart[column] / 4)
 
     def _refine(self, start: float, cfo: float) -> tuple[float, float]:
         head = self.radio.preamble_upchirps
         for _ in range(2):
             ups = self._spectra(start, cfo, np.arange(head)).sum(axis=0)
             downs = self._spectra(start, cfo, head + np.arange(2, 4), rising=False).sum(axis=0)
-            high, low = self._offset(ups, 0, 2), self._offset(downs, 0, 2)
+            high, low = (self._centre(power) for power in (ups, downs))
             start, cfo = start + low - high, cfo + (high + low) / 2
         return start, cfo
 
@@ -117,6 +117,11 @@ class _Chip:
         chips = fft.ifft(spectrum[..., f] * delay)
         z = fft.fft(chips * (self.upchirp.conj() if rising else self.upchirp), FINE * q)
         return (z.real**2 + z.imag**2).sum(axis=0)
+
+    def _centre(self, power: NDArray[np.float32]) -> float:
+        """Of the power near bin 0. Doppler splits a long chirp's peak, so that is smoothed."""
+        width = 2 * FINE * self.radio.low_data_rate + 1
+        return self._offset(uniform_filter1d(power, width, mode="wrap"), 0, 2)
 
     @staticmethod
     def _offset(power: NDArray[np.float32], centre: int, reach: float) -> float:

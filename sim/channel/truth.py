@@ -124,10 +124,10 @@ def read_truth(path: Path) -> Iterator[FrameTruth]:
 
 def _typed(kind: type[Sent | Burst], keys: dict[str, Any]) -> Any:
     """A key that older files lack takes its default."""
-    typed = {}
+    typed: dict[str, Any] = {}
     for key in fields(kind):
         value = keys[key.name] if key.default is MISSING else keys.get(key.name, key.default)
-        convert, *optional = get_args(key.type) or [key.type]
+        convert, *optional = get_args(key.type) or [cast(Any, key.type)]
         if optional and value is None:
             typed[key.name] = None
         else:
