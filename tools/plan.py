@@ -11,6 +11,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from comma_sdr.air.lora import exact_bandwidth_hz
 from comma_sdr.air.profiles import AnyProfile
 from comma_sdr.console.command import hertz
 from comma_sdr.console.progress import Progress
@@ -36,6 +37,11 @@ RESIDUAL_SHARE = 0.01
 DEFAULT_PATH_LOSS = "hata-suburban"
 SNR_RANGE_DB = (-45, 60)
 
+
+def _bandwidth(text: str) -> float:
+    return exact_bandwidth_hz(hertz(text))
+
+
 # Flag, type, default, lowest, highest, help.
 Flags = tuple[tuple[str, Any, float | None, float, float, str], ...]
 _FLAGS: Flags = (
@@ -49,7 +55,7 @@ _FLAGS: Flags = (
     ("ppm", float, 20, 0, 1000, "the devices' oscillator error, ppm"),
     ("residual-ppm", float, None, 0, 1000, "what the beacon leaves of it (default: 1%% of --ppm)"),
     ("frequency", hertz, 868.1e6, 1e5, 1e11, "the carrier, Hz"),
-    ("bandwidth", hertz, 125e3, 100, 20e6, "the band's width, Hz"),
+    ("bandwidth", _bandwidth, 125e3, 100, 20e6, "the band's width, Hz"),
     ("period", float, 60, 0.001, 1e8, "seconds between one device's messages"),
     ("duty-limit", float, 100, 0.01, 100, "the most that one radio may send, percent"),
     ("target", float, 0.05, 0.001, 0.5, "the share of messages that may be lost"),

@@ -5,6 +5,7 @@
 A chirp here has no "+1": that belongs to the waveform of software modulators.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -17,6 +18,8 @@ HEADER_CHECK_MASKS = (0xF00, 0x8E1, 0x49A, 0x257, 0x12F)
 # Which of a nibble's bits each chirp of a block sums, by the number of parity chirps.
 _HAMMING = (1, 2, 4, 8, 0b0111, 0b1110, 0b1011, 0b1101)
 BLOCK_MASKS = {1: (1, 2, 4, 8, 0b1111), 2: _HAMMING[:6], 3: _HAMMING[:7], 4: _HAMMING}
+# What the chips' crystals divide down to. The last two are those of the 2.4 GHz band.
+BANDWIDTHS_HZ = (*(500_000 / n for n in (64, 48, 32, 24, 16, 12, 8, 4, 2, 1)), 203_125, 406_250)
 _LOW_DATA_RATE_SYMBOL_S = 0.016
 # A nibble's four bits, 16 places apart: a block's four words then fit in one integer.
 _SPREAD = tuple(sum((nibble >> i & 1) << 16 * i for i in range(4)) for nibble in range(16))
@@ -83,6 +86,21 @@ class LoraFormat:
         """The whole packet's length."""
         preamble = self.preamble_upchirps + 4.25 + self.extra_upchirps
         return preamble + self.data_chirps(payload_bytes)
+
+
+def exact_bandwidth_hz(printed: float) -> float:
+    """The chip's bandwidth that a figure in Hz or kHz stands for, or else the figure itself.
+
+    Data sheets and drivers round or cut 20,833⅓ to 20833, 20830, 20800, 20.83, 20.8 and 20. The
+    0.16% of 20800 would be 0.8 chip in each chirp at SF 9. A figure such as 20000 Hz is meant.
+    """
+    unit_hz, coarsest = (1000, 0) if printed < 1000 else (1, 2 + (printed > 100_000))
+    for exact in BANDWIDTHS_HZ:
+        for step in (10.0**place for place in range(coarsest, -7, -1)):
+            cut, rounded = (math.floor(exact / unit_hz / step + half) for half in (0, 0.5))
+            if math.isclose(printed, cut * step) or math.isclose(printed, rounded * step):
+                return int(exact) if exact == int(exact) else exact
+    return printed
 
 
 def usual_low_data_rate(spreading_factor: int, bandwidth_hz: float) -> bool:

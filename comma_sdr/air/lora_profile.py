@@ -6,7 +6,13 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from comma_sdr.air.keys import Keys, fingerprint
-from comma_sdr.air.lora import CODING_RATES, MAX_PAYLOAD_BYTES, LoraFormat, usual_low_data_rate
+from comma_sdr.air.lora import (
+    CODING_RATES,
+    MAX_PAYLOAD_BYTES,
+    LoraFormat,
+    exact_bandwidth_hz,
+    usual_low_data_rate,
+)
 from comma_sdr.errors import InputError
 
 LORA_AIR_VERSION = 1
@@ -122,7 +128,12 @@ class LoraProfile:
     def from_dict(cls, given: Mapping[str, Any]) -> "LoraProfile":
         """Validate the given keys and derive the others. Raises `InputError`."""
         keys = Keys(
-            {k: v for k, v in given.items() if v is not None}, [f.name for f in fields(cls)]
+            {
+                k: _exact(v) if "bandwidth" in str(k) else v
+                for k, v in given.items()
+                if v is not None
+            },
+            [f.name for f in fields(cls)],
         )
         comma = keys.choice("code", ("lora", "comma")) == "comma"
         bandwidth_hz = keys.number("bandwidth_hz", 125_000, 7_800, 500_000)
@@ -143,6 +154,13 @@ class LoraProfile:
             **packet,
             **_plan_keys(keys, bandwidth_hz),
         )
+
+
+def _exact(value: Any) -> Any:
+    """A bandwidth or a list of them, as the chips have them. `Keys` refuses whatever is neither."""
+    if isinstance(value, list | tuple):
+        return [item if isinstance(item, list | tuple) else _exact(item) for item in value]
+    return exact_bandwidth_hz(value) if type(value) in (int, float) and 0 < value < 1e6 else value
 
 
 def _spreading_keys(keys: Keys, comma: bool) -> dict[str, Any]:

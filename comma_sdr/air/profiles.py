@@ -110,6 +110,8 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
         key, _, text = setting.partition("=")
         if key.strip() in _WORD_KEYS and re.fullmatch(r"[\w/]+", text.strip()):
             text = f'"{text.strip()}"'
+        elif key.strip().endswith("_hz"):
+            text = re.sub(r"(?<=\d) ?k(Hz)?\b", "e3", text, flags=re.IGNORECASE)
         try:
             changes[key.strip()] = parse_toml(f"value = {text}", "--set")["value"]
         except InputError:

@@ -33,7 +33,9 @@ void setup() {
   ConfigLoRa_t config;
   config.frequency = FREQUENCY_MHZ;
   config.power = POWER_DBM;
-  config.bandwidth = COMMA_BANDWIDTH_HZ / 1000.0;
+  // RadioLib knows a bandwidth by the data sheet's figure: 20.8 for 20,833 Hz.
+  config.bandwidth =
+      COMMA_BANDWIDTH_HZ == 31250 ? 31.25 : (long)(COMMA_BANDWIDTH_HZ / 100.0 + 0.5) / 10.0;
   config.spreadingFactor = COMMA_SPREADING_FACTOR;
   config.codingRate = COMMA_CODING_RATE;
   config.syncWord = COMMA_SYNC_WORD;

@@ -86,3 +86,32 @@ def test_only_an_unusual_polarity_is_stored():
 def test_a_slotted_profile_keeps_its_keys_and_fingerprint():
     assert "access" not in load_profile("sf7").to_dict()
     assert load_profile("sf7", access="slotted").fingerprint == "45b8bb7e8d09"
+
+
+@pytest.mark.parametrize(
+    ("exact_hz", "figures"),
+    [
+        (7812.5, "7800 7810 7812 7813 7 7.8 7.81 7.8125"),
+        (125e3 / 12, "10400 10420 10417 10416.67 10.4 10.42"),
+        (15625, "15600 15630 15.6 15.63"),
+        (125e3 / 6, "20800 20830 20833 20 20.8 20.83 20.8k 20.83kHz"),
+        (31250, "31200 31300 31 31.25"),
+        (125e3 / 3, "41700 41670 41667 41.7 41.67"),
+        (62500, "62 62.5"),
+        (125_000, "125 125.0 125k"),
+        (203_125, "203000 203"),
+        (20_000, "20000"),
+        (125_010, "125010"),
+    ],
+)
+def test_a_printed_bandwidth_is_the_chips_own(exact_hz, figures):
+    for figure in figures.split():
+        keys = f"bandwidth_hz={figure}", f"channel_bandwidths_hz=[{figure}]", "channels_hz=[433e6]"
+        profile = load_profile("lora", **parse_settings(keys))
+        assert profile.bandwidth_hz == profile.channels[0].bandwidth_hz == pytest.approx(exact_hz)
+        assert profile_of(profile.to_dict()).fingerprint == profile.fingerprint
+
+
+def test_a_bandwidth_in_khz_changes_no_fingerprint_and_no_slotted_profile():
+    assert load_profile("lora", bandwidth_hz=125).fingerprint == load_profile("lora").fingerprint
+    assert load_profile("sf7", bandwidth_hz=20800).bandwidth_hz == 20800
