@@ -8,6 +8,7 @@ from statistics import median, mode
 import numpy as np
 from numpy.typing import NDArray
 
+from comma_sdr.air.lora import BANDWIDTHS_HZ
 from comma_sdr.air.lora_profile import LoraProfile
 from comma_sdr.io.stream import StreamInfo
 from receiver.diagnose.blind import SPREADING_FACTORS, find_lora
@@ -19,7 +20,7 @@ _PIECE_CHIPS = 24 << 12  # two preambles at SF 12
 _BURST_CHIPS = 1024
 _BURST_RISE = 1.05  # in power
 _COMMON_BANDWIDTHS_HZ = (125e3, 250e3, 500e3)
-_BANDWIDTHS_HZ = (*_COMMON_BANDWIDTHS_HZ, 62.5e3, 31.25e3, 15.625e3, 7812.5, 125e3 / 3, 125e3 / 6)
+_SWAPPED = "the source has I and Q swapped; add or drop --swap-iq"
 _CRYSTALS = 6e-5  # how far a sender's clock and a radio's may be apart
 
 
@@ -121,11 +122,6 @@ def _causes(
     weights = np.array([max(preamble.period_error, 1e-6) ** -2 for preamble in found])
     chip = float(np.average([p.shape.period for p in found], weights=weights)) / shape.q
     tolerance = _CRYSTALS + 3.5 * weights.sum() ** -0.5
-    if shape.mirrored:
-        causes.append(
-            "the chirps are mirrored, so I and Q are swapped (or these are downlinks); "
-            "add or drop --swap-iq"
-        )
     fitting = [
         b for b in held if math.isclose(b.bandwidth_hz * chip, info.rate_hz, rel_tol=tolerance)
     ]
@@ -133,12 +129,26 @@ def _causes(
     if not fitting:
         rates_hz, cause = _rate_or_bandwidth(chip, tolerance, held[0].bandwidth_hz, info.rate_hz)
         causes.append(cause)
-    off_centre = [
-        _off_centre([p.centre_cycles * rate_hz for p in found], fitting or held, profile, info)
-        for rate_hz in rates_hz
-    ]
-    if off_centre[0] and all(off_centre):
-        causes.append(off_centre[0])
+
+    def off_centre(sign: int) -> str | None:
+        centres_hz = ([sign * p.centre_cycles * rate_hz for p in found] for rate_hz in rates_hz)
+        texts = [_off_centre(hz, fitting or held, profile, info) for hz in centres_hz]
+        return texts[0] if all(texts) else None
+
+    # Swapping I and Q inverts the chirps and mirrors the band. A sender inverts only its chirps.
+    as_is, if_swapped = (off_centre(sign * (-1 if shape.mirrored else 1)) for sign in (1, -1))
+    polarity = "inverted" if shape.mirrored else "normal"
+    if profile.delivers(shape.mirrored):
+        causes += [as_is] if as_is else []
+    elif as_is and not if_swapped:
+        causes.insert(0, f"the chirps are {polarity} and the band is mirrored, so {_SWAPPED}")
+    else:
+        advice = f"the chirps are {polarity}; use --set polarity={polarity}"
+        doubt = f", or if their senders' are not, {_SWAPPED}" if as_is or not if_swapped else ""
+        causes.insert(0, advice + doubt)
+        if as_is and if_swapped:
+            other = "" if profile.channels_hz else f", or with --swap-iq {if_swapped.split()[-1]}"
+            causes.append(as_is + other)
     if (sf := shape.spreading_factor) not in profile.spreading_factors:
         causes.append(
             f"the packets have spreading factor {sf}, which the profile does not search; "
@@ -160,7 +170,7 @@ def _rate_or_bandwidth(
     """The possible rates, the likelier first, and the cause. `chip` is rate over bandwidth."""
     right_hz = _roundest(chip * bandwidth_hz, tolerance)
     rate = f"the sample rate is {right_hz:.10g} Hz, not {rate_hz:.10g} (--rate {right_hz:.10g})"
-    fits = [b for b in _BANDWIDTHS_HZ if math.isclose(b * chip, rate_hz, rel_tol=tolerance)]
+    fits = [b for b in BANDWIDTHS_HZ if math.isclose(b * chip, rate_hz, rel_tol=tolerance)]
     if not fits:
         return [right_hz], rate
     width = (

@@ -53,16 +53,32 @@ def test_a_wrong_setting_is_named_alone(sent, told_hz, start, fix):
 
 
 @pytest.mark.parametrize("rate_hz", [125e3, 500e3])
-def test_swapped_i_and_q(rate_hz):
+def test_at_the_centre_inverted_chirps_and_swapped_i_and_q_look_alike(rate_hz):
     cause = explain(recording(rate_hz).conj(), rate_hz)
+    assert cause.startswith("the chirps are inverted; use --set polarity=inverted, or if")
     assert cause.endswith("--swap-iq") and "also" not in cause
+
+
+def test_off_the_centre_the_carrier_tells_them_apart():
+    inverted, swapped = (recording(offset_hz=hz).conj() for hz in (-100e3, 100e3))
+    assert explain(inverted, offset_hz=100e3).endswith("--set polarity=inverted")
+    cause = explain(swapped, offset_hz=100e3)
+    assert cause.endswith("--swap-iq") and "polarity" not in cause and "also" not in cause
+
+
+def test_the_profiles_polarity_is_no_fault():
+    both, inverted = (load_profile("lora", polarity=word) for word in ("both", "inverted"))
+    x = recording(offset_hz=100e3)
+    assert explain(x.conj(), profile=both).endswith("use --signal-offset=-100000")
+    assert explain(x, profile=inverted, offset_hz=100e3).endswith("--set polarity=normal")
 
 
 def test_two_mistakes_are_named_under_a_carrier_and_beside_a_dead_antenna():
     x = recording(offset_hz=100e3).conj()
     x += 30 * np.exp(0.2j * np.arange(len(x)))[:, None]
     cause = explain(np.hstack([0 * x, x]))
-    assert "--swap-iq; also" in cause and cause.endswith("--signal-offset=100000")
+    assert "--swap-iq; also" in cause
+    assert cause.endswith("--signal-offset=-100000, or with --swap-iq --signal-offset=100000")
 
 
 def test_a_wrong_sync_word_or_plan_centre():
