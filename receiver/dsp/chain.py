@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from comma_sdr.air.profile import Profile
 from comma_sdr.air.profiles import AnyProfile
+from receiver.dsp.lora.overlaps import Overlaps
 from receiver.dsp.work import Frame, FrameResult, LoraMessage, Settings, Sighting, Work
 
 if TYPE_CHECKING:
@@ -94,14 +95,15 @@ class Loop:
     def __init__(self, profile: AnyProfile, settings: Settings = _DEFAULTS) -> None:
         self._profile, self._settings = profile, settings
         self._engines: dict[int, Any] = {}  # by channel
+        self._overlaps = None if isinstance(profile, Profile) else Overlaps(profile)
 
     def decode(self, frame: Frame) -> FrameResult:
         """A frame with a span carries on from its channel's last one."""
-        if not isinstance(self._profile, Profile):
+        if self._overlaps:
             channel = frame.span.channel if frame.span else 0
             if channel not in self._engines:
                 self._engines[channel] = _engine(frame, self._profile, self._settings)
-            return self._engines[channel].decode([frame])
+            return self._overlaps.merge(self._engines[channel].decode([frame]), frame.span)
         work = start(frame, self._profile, self._settings)
         while not work.done:
             estimate(work, self._profile)

@@ -4,6 +4,7 @@ import logging
 import time
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 
 import zmq
 
@@ -13,6 +14,7 @@ from comma_sdr.errors import InputError, RunError
 from comma_sdr.wire import codec
 from comma_sdr.wire.arena import Arena
 from comma_sdr.wire.codec import Packet, VersionError, WireError
+from receiver.dsp.lora.overlaps import Overlaps
 from receiver.dsp.sizes import LORA_MEMORY_GB
 from receiver.options import LOOP, WORKERS, Options
 from receiver.stages import items
@@ -46,6 +48,7 @@ class Hub:
         lora = isinstance(profile, LoraProfile)
         self.intake = Intake(profile, options.max_memory_gb or (LORA_MEMORY_GB if lora else None))
         self.schedule = (ChannelSchedule if lora else Schedule)(options.settings)
+        self._overlaps = Overlaps(profile) if isinstance(profile, LoraProfile) else None
         self.reports = Reports(self.intake)
         self.fault: Exception | None = None  # to be raised once the pipeline has drained
         self.stopping = False
@@ -209,10 +212,15 @@ class Hub:
             credit = self.intake.credit(window - len(self.schedule) - undelivered, window)
             if credit:
                 self.roster.send(self._briefed.peer, credit)
-        outcomes = list(self.schedule.finished())
+        outcomes = [self._merged(outcome) for outcome in self.schedule.finished()]
         self._decoded |= any(o.result and o.result.messages for o in outcomes)
         self._tell_frontend()
         return outcomes
+
+    def _merged(self, outcome: Outcome) -> Outcome:
+        if self._overlaps and outcome.result:
+            return replace(outcome, result=self._overlaps.merge(outcome.result, outcome.frame.span))
+        return outcome
 
     def _tell_frontend(self) -> None:
         """Without a beacon it must be told that packets decode, or to look for a fault."""

@@ -8,7 +8,7 @@ from comma_sdr.air.lora_profile import LoraProfile
 from comma_sdr.io.stream import Block, StreamInfo
 from receiver.dsp.chain import Loop
 from receiver.dsp.core.levels import Levels
-from receiver.dsp.lora.channeliser.bands import bands
+from receiver.dsp.lora.channeliser.bands import Band, bands
 from receiver.dsp.work import LoraMessage, Sighting
 from receiver.frontend import WatchedFrontend
 from receiver.survey.report import SPECTRUM_POINTS, antenna_warnings, stream_report
@@ -56,6 +56,12 @@ class PacketSurvey:
             "diagnosis": self._frontend.diagnosis(),
         }
 
+    def band(self, channel: int) -> Band:
+        """A packet's channel may lie past the source's edge, if one that overlaps it does not."""
+        own = self.profile.channels[channel]
+        offset_hz = (own.frequency_hz or 0) - (self.info.frequency_hz or 0)
+        return self.bands.get(channel, Band(channel, offset_hz, own.bandwidth_hz, own.frequency_hz))
+
     def _traffic(self) -> list[dict[str, Any]]:
         groups = defaultdict(list)
         for packet in self.packets:
@@ -63,8 +69,8 @@ class PacketSurvey:
         return [
             {
                 "channel": channel,
-                "frequency_hz": self.bands[channel].frequency_hz,
-                "bandwidth_hz": self.bands[channel].bandwidth_hz,
+                "frequency_hz": self.band(channel).frequency_hz,
+                "bandwidth_hz": self.band(channel).bandwidth_hz,
                 "spreading_factor": spreading_factor,
                 "found": len(packets),
                 "decoded": sum(packet["decoded"] for packet in packets),

@@ -103,7 +103,7 @@ def _packets(axes: Axes, survey: "PacketSurvey") -> None:
     kinds: dict[int, list[tuple[float, float, float]]] = {}
     for packet in packets:
         start_s = packet["sample"] / rate_hz
-        khz = (survey.bands[packet["channel"]].offset_hz + packet["cfo_hz"]) / 1e3
+        khz = (survey.band(packet["channel"]).offset_hz + packet["cfo_hz"]) / 1e3
         kind = packet["spreading_factor"] if packet["decoded"] else 0
         kinds.setdefault(kind, []).append((khz, start_s, start_s + packet["airtime_s"]))
     for sf, lines in sorted(kinds.items(), key=lambda kind: kind[0] or 99):
