@@ -7,7 +7,7 @@ import numpy as np
 
 from receiver.dsp.core.linking import Ints1, Reals1, entry, inner, leaf
 from receiver.dsp.lora.acquisition.runs import FIRST_SURE, LAST_DOWN
-from receiver.dsp.lora.decoding.duplicates import is_masked, is_outshone
+from receiver.dsp.lora.decoding.duplicates import is_outshone, masking_upchirps
 from receiver.dsp.lora.decoding.header import sync_word
 from receiver.dsp.lora.detection.presence import Seen, presence, probe
 from receiver.dsp.lora.detection.updates import COLOUR, lay_out, reread_sync, timing_error
@@ -86,8 +86,10 @@ def _move_start(scene: Scene, p: Packet, way: int, nats: float) -> None:
             more, phasor = presence(p, seen, phasor)
         # Only what speaks against the usual length can be in doubt.
         doubtful = (more > 0) != (way * (p.header.upchirps - _USUAL_UPCHIRPS) >= n)
-        foreign = nats == _CROWD_NATS and _is_foreign(seen)
-        if doubtful and (foreign or is_masked(scene, p, n - 1 if way > 0 else -n)):
+        masking = masking_upchirps(scene, p, n - 1 if way > 0 else -n) if doubtful else 0
+        if 0 < masking <= _USUAL_UPCHIRPS:  # then this packet's length is likely the usual too
+            more = 0.0
+        elif masking or (doubtful and nats == _CROWD_NATS and _is_foreign(seen)):
             more *= _MASKED_SHARE
         score += more
         if score + start_prior(p.header.upchirps - way * n, nats) > best:

@@ -29,11 +29,11 @@ _MASKING = 0.15  # another's power along a packet's channel, over the packet's o
 
 
 @leaf
-def _products(scene: Scene, a: Packet, b: Packet) -> tuple[float, float, float]:
-    """|gᴴh|², |g|² and |h|² of two packets' channels."""
+def _products(scene: Scene, a: Packet, b: Packet, i: int, k: int) -> tuple[float, float, float]:
+    """|gᴴh|², |g|² and |h|² of two packets' channels, in the slots i and k."""
     inner, first, second = 0j, 0.0, 0.0
     for m in range(scene.gains.shape[1]):
-        g, h = scene.gains[a.slot0 + _SURE_SLOT, m], scene.gains[b.slot0 + _SURE_SLOT, m]
+        g, h = scene.gains[a.slot0 + i, m], scene.gains[b.slot0 + k, m]
         inner += g * h.conjugate()
         first, second = first + g.real**2 + g.imag**2, second + h.real**2 + h.imag**2
     return inner.real**2 + inner.imag**2, first, second
@@ -42,7 +42,7 @@ def _products(scene: Scene, a: Packet, b: Packet) -> tuple[float, float, float]:
 @leaf
 def _alike(scene: Scene, a: Packet, b: Packet) -> bool:
     """Whether two packets come from much the same direction. On one antenna they all do."""
-    inner, first, second = _products(scene, a, b)
+    inner, first, second = _products(scene, a, b, _SURE_SLOT, _SURE_SLOT)
     return inner >= _ALIKE * first * second
 
 
@@ -97,18 +97,21 @@ def is_new(scene: Scene, k: int) -> bool:
 
 
 @leaf
-def is_masked(scene: Scene, p: Packet, i: int) -> bool:
-    """Whether another preamble sweeps along with upchirp i, so that its fit may have taken both."""
+def masking_upchirps(scene: Scene, p: Packet, i: int) -> int:
+    """The length of another preamble that sweeps along with upchirp i, or 0.
+
+    Either fit may have taken both, so the channels are compared where the data is.
+    """
     q = 1 << p.sf
     for k in range(len(scene.packets)):
         o = scene.packets[k]
         since = (p.fit.origin - o.fit.origin) / q + i + 0.5
         if o.sf == p.sf and o.slot0 != p.slot0 and 0 < since < o.header.upchirps:
             late, higher = _apart(scene, p, o)
-            inner, own, _ = _products(scene, p, o)
+            inner, own, _ = _products(scene, p, o, p.header.data + 7, o.header.data + 7)
             if abs((late - higher + q / 2) % q - q / 2) < _SAME_CHIPS and inner > _MASKING * own**2:
-                return True
-    return False
+                return int(o.header.upchirps)
+    return 0
 
 
 @leaf
