@@ -102,6 +102,13 @@ def test_a_capture_marks_an_inverted_packet_as_loratap_1_does(tmp_path):
     assert record[0x23:].hex() == DOWNLINK.payload
 
 
+def test_an_empty_packet_is_stored_with_no_header_and_no_readings(tmp_path):
+    empty = piece(packet("", sync_word=0x34))
+    row = json.loads(write("--jsonl", tmp_path / "a", empty, "--field", "first=u8@0"))
+    assert (row["payload"], row["fields"], "lorawan" in row) == ("", {"first": None}, False)
+    assert len(write("--pcap", tmp_path / "b", empty)) == 24 + 16 + 15
+
+
 def test_csv_and_json_agree():
     first = json.loads((GOLDEN / "lora-v1.jsonl").read_text().splitlines()[0])
     row = next(csv.DictReader((GOLDEN / "lora-v1.csv").read_text().splitlines()))
