@@ -15,7 +15,7 @@ from comma_sdr.wire.codec import Packet, WireError
 from receiver.dsp.work import Frame, FrameResult, LoraMessage, Message, Settings, Sighting, Span
 
 SAMPLES = "samples"
-_PAYLOAD = re.compile("[0-9a-f]{1,510}")
+_PAYLOAD = re.compile("[0-9a-f]{0,510}")
 _ROW = [str, float, float, float]
 
 T = TypeVar("T")
@@ -138,7 +138,7 @@ def _read_message(row: Any, frame: Frame) -> Message:
         message = _read_row(row, LoraMessage)
     elif type(row) is list and list(map(type, row)) == _ROW:
         message = Message(frame.index, frame.sample, frame.time_ns, *row)
-    if not (message and _PAYLOAD.fullmatch(message.payload)):
+    if not (message and _PAYLOAD.fullmatch(message.payload) and (message.payload or frame.span)):
         raise WireError("a message is not a hex payload and its numbers")
     return message
 

@@ -80,7 +80,9 @@ class Summary:
         found = self.packets_found
         packets = found_and_decoded(found, self.messages) if found else "no packet found"
         if self.packets_unwanted:
-            packets += f", besides {self.packets_unwanted:,} of another sync word or polarity"
+            packets += (
+                f", besides {self.packets_unwanted:,} of another sync word, polarity or format"
+            )
         if self.packets_undecoded:
             packets += f", {self.packets_undecoded:,} lost"
             packets += f" ({by_reason(self.lost_by_reason)})" * bool(self.lost_by_reason)

@@ -13,12 +13,13 @@ from tests.support.plain_lora import noise, on_air
 RATE_HZ, CENTRE_HZ, COUNT = 500e3, 868e6, 150_000
 OFFSETS_HZ = (-10e3, 10e3, 30e3)
 PLAN = {"spreading_factor": 7, "channels_hz": [CENTRE_HZ + hz for hz in OFFSETS_HZ]}
-# Start and carrier. The last two are one payload from two devices at once.
+# Start and carrier. The first is empty. The last two are one payload from two devices at once.
 SENT = [(0.01, -8e3), (0.06, 7e3), (0.11, 20e3), (0.17, 28e3), (0.17, -12e3)]
 
 
 def air():
-    x = noise(COUNT, 1) + sum(2 * on_air(COUNT, RATE_HZ, *packet) for packet in SENT)
+    x = noise(COUNT, 1) + sum(2 * on_air(COUNT, RATE_HZ, *packet) for packet in SENT[1:])
+    x += 2 * on_air(COUNT, RATE_HZ, *SENT[0], payload=b"")
     x[:128_000] += 2 * on_air(128_000, RATE_HZ, 0.23, 3e3)  # this one breaks off
     return x
 
@@ -26,6 +27,7 @@ def air():
 def assert_each_once(rows):
     carriers_hz = sorted(row["frequency_hz"] + row["cfo_hz"] - CENTRE_HZ for row in rows)
     assert carriers_hz == pytest.approx(sorted(hz for _, hz in SENT), abs=50)
+    assert sorted(len(row["payload"]) for row in rows) == [0, 24, 24, 24, 24]
     assert max(abs(row["cfo_hz"]) for row in rows) < 10_050
 
 
