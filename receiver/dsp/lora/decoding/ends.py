@@ -23,7 +23,7 @@ _LEAST_SILENT_SLOTS = 6  # at the promised end: no code rate survives that
 # Silence before then must outlast a fade, in slots and in time. One that came on slowly may be a
 # pedestrian's: at 1 Hz of Doppler, a fade of 10 dB lasts 0.13 s on average.
 _FADE_SLOTS, _FADE_S, _SLOW_FADE_S = 12, 0.05, 0.5
-_SLOPE_SLOTS, _FADED = 8, 0.5  # a fall in power to this share, over so many slots, is slow
+_SLOPE_SLOTS, _FADED = 4, 0.6  # a fall to this share of the power, over so many slots or more
 _LOOKS, _DOUBTS = 12, 4  # slots of a silence that are looked at; so many not empty refute it
 
 
@@ -68,7 +68,9 @@ def silent_from(scene: Scene, p: Packet) -> int:
     silent, like = p.observed - end, end - 2  # the last one may be cut in two
     if silent < _LEAST_SILENT_SLOTS or like < p.header.data:
         return 0
-    slow = _power(scene, p, like) < _FADED * _power(scene, p, like - _SLOPE_SLOTS)
+    slow = False
+    for i in range(like - _SLOPE_SLOTS, 0, -_SLOPE_SLOTS):
+        slow |= _power(scene, p, like) < _FADED * _power(scene, p, i)
     fade_slots = (_SLOW_FADE_S if slow else _FADE_S) * scene.rules.bandwidth_hz / (1 << p.sf)
     if silent < max(_FADE_SLOTS, fade_slots) and (slow or p.observed < p.header.count):
         return 0
