@@ -48,6 +48,9 @@ class Span:
     frequency_hz: float | None  # of the channel's centre
     last: bool = False  # the channel's next frame, if there is one, does not follow on
     final: bool = False  # there is none: the stream ends here, and no samples are missing
+    # The least and the most gain in power with which the frontend undid steps of the noise.
+    least_gain: float = 1.0
+    most_gain: float = 1.0
 
 
 @dataclass

@@ -91,9 +91,15 @@ class Conditioner:
             "impulses": "impulses were blanked ({}); look for a switching supply, a motor or an "
             "ignition near the antennas",
             "gain_steps": "steps in the receiver's gain were undone ({}); turn its automatic gain "
-            "control off and set a fixed --gain",
+            "control off and set a fixed --gain, or if it is off, look for bursts of wide noise",
         }
         return {key: sentences[key].format(n) for key, n in self.counters.items() if n}
+
+    def gain_range(self, start: int, stop: int) -> tuple[float, float]:
+        """In power and on the mean antenna, between two samples that were handed on."""
+        later = (step.after for step in self._steps_from(start) if step.at.min() < stop)
+        powers = [float(np.mean(gains**2)) for gains in (self._gains_at(start), *later)]
+        return min(powers), max(powers)
 
     def checkpoint(self, sample: int) -> dict[str, Any]:
         """What gives the same output from `sample` on, if fed from its own `resume_sample` on."""

@@ -28,7 +28,9 @@ from receiver.dsp.lora.decoding.header import review_lengths
 from receiver.dsp.lora.decoding.packets import decode_messages, decode_packets, end_stream, ready
 from receiver.dsp.lora.detection.updates import any_due, sweep
 from receiver.dsp.lora.effort import Effort
-from receiver.dsp.lora.reporting import SURE_NATS, Report, noise_levels
+from receiver.dsp.lora.losses.conditions import Conditions
+from receiver.dsp.lora.losses.ghosts import SURE_NATS
+from receiver.dsp.lora.reporting import Report
 from receiver.dsp.lora.state.packets import DECODED, HEADLESS, OPEN
 from receiver.dsp.lora.state.scene import TILE, Scene
 from receiver.dsp.lora.state.tables import comma_format, rules, scratch, tables
@@ -66,7 +68,6 @@ class _Clocks:
     look_at: int  # for a carrier
     notch_until: int
     measure_at: int  # the noise
-    crowded: bool = False  # as last measured
 
 
 @cache
@@ -96,6 +97,7 @@ class Engine:
         self.is_short = True  # the window has just been cut back, so a checkpoint is small
         self.listening_s = 0.0  # of the last frame's time: what its samples took, not its packets
         self._long_chips = 0.99 * LONG_FRAME_S * profile.channels[channel].bandwidth_hz
+        self._conditions = Conditions(profile)
         self._open(0, 0)
 
     def _open(self, first_chip: int, antennas: int) -> None:
@@ -115,17 +117,17 @@ class Engine:
         if first is None or span is None:
             raise ValueError("a frame of slotted access does not fit the profile")
         effort = effort or Effort(self._settings.max_rounds)
-        report, began_s = Report(frames[-1], self._profile), time.monotonic()
+        report, began_s = Report(frames[-1], self._profile, self._conditions), time.monotonic()
         if first.first_chip != self._end or not self._scene.chips:
             if self._scene.chips:  # a missing frame has cut the stream short
                 self._work(report, effort, last=True)
             self._open(first.first_chip, len(frames[0].samples))
         for frame in frames:
             self.window.append(frame.samples)
+            self._conditions.note(frame)
         self.listening_s, self.is_short = time.monotonic() - began_s, False
         if span.last or not self._waits():
             self._work(report, effort, span.last)
-        report.hints["crowded"] = int(self._clocks.crowded)
         return report.result()
 
     def _waits(self) -> bool:
@@ -224,14 +226,15 @@ class Engine:
             confirm(scene, np.flatnonzero(news & ~p["header"]["comma"] & self._settings.cancel))
         telling = len(p) and (news | (leaving & (p["state"] != DECODED))).any()
         if telling or self._end >= clocks.measure_at:
-            noise, clocks.crowded = noise_levels(scene)
+            self._conditions.measure(self.window)
             clocks.measure_at = self._end + _LEVELS_CHIPS
             if telling:
-                report.add(self.window, leaving, noise)
+                report.add(self.window, leaving)
                 news[:] = False
         report.hints["shed"] += self._finder.shed
         self.is_short = bool(cut)
         if cut:
+            report.add_strays(self.window, cut, self._factors)
             self.window.cut(cut)
         if leaving.any():
             self.window.keep(np.flatnonzero(~leaving))
@@ -258,13 +261,16 @@ class Engine:
         """All that it remembers between two frames. The next frame changes these arrays."""
         clocks = np.array([self.window.first_chip, *vars(self._clocks).values()], np.int64)
         search = {"marks": self._finder.marks, "powers": self._finder.ranking.powers}
-        return self.window.checkpoint() | search | {"clocks": clocks}
+        return (
+            self.window.checkpoint() | search | self._conditions.checkpoint() | {"clocks": clocks}
+        )
 
     def restore(self, arrays: dict[str, NDArray[Any]]) -> None:
         """Go on from a checkpoint."""
         first_chip, *clocks = arrays["clocks"].tolist()
         self._open(first_chip, len(arrays["residual"]))
         self.window.restore(arrays)
+        self._conditions.restore(arrays)
         self._clocks, self._finder.marks = _Clocks(*clocks), arrays["marks"].copy()
         self._finder.ranking.powers = arrays["powers"].copy()
 

@@ -7,72 +7,45 @@ from numpy.typing import NDArray
 
 from comma_sdr.air.lora import CODING_RATES
 from comma_sdr.air.lora_profile import LoraProfile
-from receiver.dsp.lora.state.packets import DECODED, HEADLESS
-from receiver.dsp.lora.state.scene import TILE, Scene
+from receiver.dsp.lora.losses.conditions import Conditions
+from receiver.dsp.lora.losses.reasons import Inquest
+from receiver.dsp.lora.losses.strays import strays
+from receiver.dsp.lora.state.packets import DECODED
 from receiver.dsp.lora.state.window import Window
 from receiver.dsp.work import Frame, FrameResult, LoraMessage, Sighting
 
-SURE_NATS = 12.0  # of evidence after its upchirps: noise never has that much
-_FAINTEST = 4.5  # Es/N0 over all antennas: with no header, a fainter one is some packet's sidelobes
-_MOSTLY_NOISE = 0.6  # of its chirps expected wrong
-_CLEAR = 25.0  # and a louder one whose chirps are not sure is a foreign signal
-_NOISE_TILES = (8, 16)  # for many antennas and for one, which give the noise to 0.2 dB
-_TAPER = (np.hanning(2 * TILE) / np.sqrt(2 * np.mean(np.hanning(2 * TILE) ** 2))).astype(np.float32)
-_CYCLES = np.abs(np.fft.fftfreq(2 * TILE, 0.5))  # a chip, of each bin
-_IN_BAND, _BESIDE = _CYCLES < 0.35, (_CYCLES > 0.71) & (_CYCLES < 0.79)
-# A band this far over its surroundings holds packets that could not even be found, unless it is
-# only what the cancellation of a loud one left. The source must be wide enough to show both.
-_CROWDED, _LEFTOVER, _WIDE_SAMPLES_PER_CHIP = 4.0, 0.03, 1.99
-
-
-def noise_levels(scene: Scene) -> tuple[float, bool]:
-    """The residual's power in the band on one antenna, and whether a crowd is what makes it.
-
-    It is a median, so blind to the chirps of a few undecoded packets.
-    """
-    count = scene.chips // TILE
-    tiles = np.flatnonzero(scene.mean_weights[:count])
-    if not len(tiles):
-        return 1e-12, False
-    wanted = _NOISE_TILES[len(scene.residual) < 3]
-    tiles = tiles[(2 * np.arange(wanted) + 1) * len(tiles) // (2 * wanted)]
-    x = scene.residual[..., : scene.chips].reshape(-1, 4, count, TILE)[:, :, tiles]
-    x = np.ascontiguousarray(x[scene.weights[:, tiles].any(1)].transpose(0, 2, 3, 1))
-    power = (
-        np.abs(
-            np.fft.fft(x.view(np.complex64).reshape(len(x), len(tiles), -1) * _TAPER, norm="ortho")
-        )
-        ** 2
-    )
-    noise, beside = (
-        max(float(rows[:, rows.shape[1] // 2].mean()) / math.log(2), 1e-12)
-        for rows in (np.sort(power[..., bins].reshape(len(x), -1)) for bins in (_IN_BAND, _BESIDE))
-    )
-    loudest = float(scene.packets["fit"]["power"].max(initial=0))
-    return noise, noise > max(_CROWDED * beside, _LEFTOVER * loudest)
+_FOREIGN_SNR = 4.0  # a fainter excess over a lost packet may be its own fit's
+_LEAST_SLOTS = 20.25  # of a packet whose length is not known
 
 
 class Report:
     """What has come of a frame so far. Times are counted back from the frame's own."""
 
-    def __init__(self, frame: Frame, profile: LoraProfile) -> None:
+    def __init__(self, frame: Frame, profile: LoraProfile, conditions: Conditions) -> None:
         assert frame.span is not None
         self._frame, self._span, self._profile = frame, frame.span, profile
+        self._conditions, self._foreign_snr = conditions, 0.0
         self._messages: list[LoraMessage] = []
         self._undecoded: list[Sighting] = []
         self.rounds = self.wrong = 0  # COMMA messages' candidates that failed the check bits
         self.hints = {"other_sync_word": 0, "other_polarity": 0, "other_format": 0, "shed": 0}
 
-    def add(self, window: Window, leaving: NDArray[np.bool_], noise: float) -> None:
+    def add(self, window: Window, leaving: NDArray[np.bool_]) -> None:
         """The newly decoded packets, and those that were surely there and leave undecoded."""
         scene, p, span, profile = window.scene, window.scene.packets, self._span, self._profile
-        errors, esn0 = p["fit"]["symbol_errors"], p["fit"]["power"] / noise * len(scene.residual)
-        esn0 *= 1 << p["sf"]
-        plausible = (esn0 > _FAINTEST) & ((esn0 < _CLEAR) | (errors < 1))
-        sure = (p["fit"]["evidence"] > SURE_NATS) & ((p["state"] != HEADLESS) | plausible)
-        sure &= ~p["header"]["comma"] | (errors < _MOSTLY_NOISE * p["observed"])  # it has no header
-        lost = leaving & (p["state"] != DECODED) & ~p["verdict"]["shadow"] & sure
-        p = p[p["verdict"]["unreported"] | lost]
+        lost, reasons = leaving & (p["state"] != DECODED), {}
+        refuted, noise = (
+            p["verdict"]["unreported"] & p["verdict"]["refuted"],
+            self._conditions.noise,
+        )
+        if (lost | refuted).any():
+            ended = span.final and window.first_chip + scene.chips > span.first_chip
+            inquest = Inquest(window, self._conditions, ended)
+            lost &= inquest.real
+            reasons = {k: inquest.reason(k) for k in np.flatnonzero(lost | refuted).tolist()}
+            self._foreign_snr = max(self._foreign_snr, inquest.foreign_snr)
+        told = np.flatnonzero(p["verdict"]["unreported"] | lost)
+        p = p[told]
         header, fit, verdict, q = p["header"], p["fit"], p["verdict"], 1 << p["sf"]
         bandwidth_hz = profile.channels[span.channel].bandwidth_hz
         chips = fit["origin"] + scene.slots["start"][p["slot0"]] + verdict["late"] * q
@@ -99,7 +72,7 @@ class Report:
                 self.hints["other_sync_word"] += 1
             elif not decoded:
                 self._undecoded.append(
-                    Sighting(sample, airtime_s, sf, snr_db, cfo_hz, span.channel)
+                    Sighting(sample, airtime_s, sf, snr_db, cfo_hz, span.channel, reasons[told[k]])
                 )
             else:
                 payload = verdict["payload"][k, : profile.payload_bytes if comma else length]
@@ -112,9 +85,29 @@ class Report:
                 )  # fmt: skip
                 self._messages.append(message)
 
+    def add_strays(self, window: Window, stop: int, factors: tuple[int, ...]) -> None:
+        """The packets before a chip that are too far off frequency to be acquired."""
+        span, conditions = self._span, self._conditions
+        bandwidth_hz = self._profile.channels[span.channel].bandwidth_hz
+        for chip, sf, cfo_cycles, power in strays(window.scene, stop, factors, conditions.signs):
+            conditions.measure(window)
+            sample = (
+                span.sample + (chip + window.first_chip - span.first_chip) * span.samples_per_chip
+            )
+            sighting = Sighting(
+                max(0, round(sample)), _LEAST_SLOTS * 2**sf / bandwidth_hz, sf,
+                10 * math.log10(power / conditions.noise), cfo_cycles * bandwidth_hz, span.channel,
+                "off_frequency",
+            )  # fmt: skip
+            self._undecoded.append(sighting)
+
     def result(self) -> FrameResult:
         """Once the frame is done."""
-        self.hints["crowded"] *= self._span.samples_per_chip > _WIDE_SAMPLES_PER_CHIP
+        self.hints |= self._conditions.hints
+        if (
+            self._foreign_snr > _FOREIGN_SNR and not self.hints["raised"]
+        ):  # a burst, too short for the median
+            self.hints |= {"raised": 1, "raised_db": round(10 * math.log10(self._foreign_snr))}
         return FrameResult(
             self._frame.index, self._frame.sample, tuple(self._messages),
             len(self._messages) + len(self._undecoded), self.rounds, self.wrong,

@@ -82,7 +82,13 @@ class Frontend:
         return [frame for block in blocks for frame in self._frames(self._cutter.feed(block))]
 
     def _frames(self, pauses: Iterator[None]) -> list[Frame]:
-        return [frame for _ in pauses for frame in self._aligner(self._cutter.frames())]
+        frames = [frame for _ in pauses for frame in self._aligner(self._cutter.frames())]
+        for frame in frames if self._conditioner.counters["gain_steps"] else ():
+            assert frame.span is not None
+            length = int(frame.samples.shape[1] / 2 * frame.span.samples_per_chip)
+            least, most = self._conditioner.gain_range(frame.sample, frame.sample + length)
+            frame.span = replace(frame.span, least_gain=least, most_gain=most)
+        return frames
 
 
 def warm_up() -> None:

@@ -1,0 +1,97 @@
+"""Loud packets whose carriers lie beyond the range that acquisition searches.
+
+They stay whole in the residual. On any grid their upchirps fall in the bin ν − τ and their
+downchirps in ν + τ, which gives ν but for half the bandwidth. The spectrum's centroid settles that.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from receiver.dsp.core.planar import Complexes, Reals
+from receiver.dsp.lora.losses import spectra
+from receiver.dsp.lora.losses.ghosts import real_packets
+from receiver.dsp.lora.state.packets import DECODED
+from receiver.dsp.lora.state.scene import TILE, Scene
+
+_LOUD, _LOUD_TILES = 1.5, 8  # over the window's quiet tiles, in so many: no look is taken otherwise
+_RUN = 4  # upchirps
+_SHARE, _SHARE_BINS = 0.15, 16  # of a block's power in three bins; noise has 7 bins' worth there
+_ALIKE = (0.6, 3.0)  # two downchirps over one upchirp; the grid may cut half of one
+_BEFORE, _AFTER = 7, 6  # slots that must be in the window: before the downchirps, after the run
+_FURTHEST = 0.6  # cycles a chip: the filter leaves too little of a packet beyond
+_SAME_SLOTS, _LEFTOVER = 4, 0.03  # between two readings of one preamble; in power
+_USUAL_SLOTS = 10  # before the downchirps
+
+
+class Stray(NamedTuple):
+    """Times are the window's."""
+
+    chip: float
+    spreading_factor: int
+    cfo_cycles: float  # a chip
+    power: float
+
+
+def strays(scene: Scene, stop: int, factors: Iterable[int], signs: Iterable[int]) -> list[Stray]:
+    """Those whose last upchirps begin before a chip, where the window is about to be cut."""
+    weights = np.sort(scene.mean_weights[: scene.chips // TILE])
+    weights = weights[weights > 0]
+    if (
+        len(weights) <= _LOUD_TILES
+        or _LOUD * weights[_LOUD_TILES] > weights[-1 - len(weights) // 10]
+    ):
+        return []
+    found = []
+    for sf in factors:
+        x = spectra.chips(scene, 0, stop + (_BEFORE + _AFTER << sf))
+        for sign in signs:
+            for down, cfo, power in _preambles(scene, x if sign > 0 else x.conj(), 1 << sf, sign):
+                beyond = scene.rules["max_cfo"] < abs(cfo) - 1 / 2**sf < _FURTHEST
+                if beyond and 0 <= down - (_BEFORE << sf) < stop:
+                    found.append(Stray(down - (_USUAL_SLOTS << sf), sf, sign * cfo, power))
+    return [stray for stray in found if not _is_known(scene, stray)]
+
+
+def _is_known(scene: Scene, stray: Stray) -> bool:
+    """Whether it was acquired with a wrong offset, or is what a loud packet left."""
+    p, sf = scene.packets, stray.spreading_factor
+    late = stray.chip - p["fit"]["origin"]
+    during = (late > -_SAME_SLOTS << sf) & (late < p["header"]["count"] << p["sf"])
+    same = (p["sf"] == sf) & (late < _SAME_SLOTS << sf) & (p["state"] != DECODED)
+    louder = _LEFTOVER * p["fit"]["power"] > stray.power
+    return bool((during & real_packets(scene)[0] & (same | louder)).any())
+
+
+def _peaks(power: Reals) -> tuple[np.ndarray, Reals]:
+    """Each block's loudest bin, and the power in it and its neighbours."""
+    best = power.argmax(1)
+    around = (best[:, None] + np.arange(-1, 2)) % power.shape[1]
+    return best, np.take_along_axis(power, around, 1).sum(1)
+
+
+def _preambles(
+    scene: Scene, x: Complexes, q: int, sign: int
+) -> Iterator[tuple[float, float, float]]:
+    """When each one's downchirps start, its offset in cycles a chip, and its power."""
+    if x.shape[1] < (_RUN + _AFTER) * q:
+        return
+    power = spectra.dechirped(x, q).mean(0)
+    bins, peaks = _peaks(power)
+    clear = peaks > max(_SHARE, _SHARE_BINS / q) * power.sum(1)
+    steady = clear[1:] & clear[:-1] & ((np.diff(bins) + 1) % q <= 2)
+    runs = np.convolve(steady, np.ones(_RUN - 1))[: len(steady)] == _RUN - 1
+    for last in np.flatnonzero(runs[:-1] & ~runs[1:]).tolist():
+        first, level = (last + 1) * q + int(-bins[last] % q), float(peaks[last])
+        down = spectra.dechirped(x[:, first : first + _AFTER * q], q, True).mean(0)
+        if len(down) < 2:
+            continue
+        offsets, pairs = _peaks(down[1:] + down[:-1])
+        slot = int(pairs.argmax())
+        if _ALIKE[0] < pairs[slot] / level < _ALIKE[1]:
+            whole, half = (spectra.chips(scene, first - _RUN * q, first, half) for half in (0, 1))
+            centroid = sign * np.angle(np.vdot(whole, half)) / np.pi
+            cfo = offsets[slot] / (2 * q)
+            cfo += round(2 * (centroid - cfo)) / 2
+            yield float(first + (slot + cfo) * q), float(cfo), level
