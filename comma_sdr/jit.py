@@ -5,7 +5,7 @@ import hashlib
 import os
 import re
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core.caching import FunctionCache
 from numba.core.runtime import nrtdynmod, rtsys
+from numba.core.types import unliteral
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -55,7 +56,20 @@ def inline(function: F) -> F:
         raise TypeError(f"only a kernel can call {function.__name__}")
 
     dispatcher._insert, dispatcher._compile_for_args = lambda *_: None, refuse  # or it would crash
+    typed = dispatcher.get_call_template  # which would compile it anew for each constant argument
+    dispatcher.get_call_template = lambda given, named: typed([*map(unliteral, given)], named)
     return cast(F, dispatcher)
+
+
+@contextlib.contextmanager
+def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
+    """Swap one of numba's internals for a while."""
+    usual = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, usual)
 
 
 class _Cache(FunctionCache):
@@ -66,16 +80,20 @@ class _Cache(FunctionCache):
         path = Path(function.__code__.co_filename)
         root = path.parents[function.__module__.count(".")]
         self._cache_file._source_stamp = _digest(path, root)
+        self._impl.reduce = _without_numbas_modules
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Without importing the compiler's whole library, which takes 0.4 s and 22 MB."""
         if not rtsys._init:
-            usual, nrtdynmod.compile_nrt_functions = nrtdynmod.compile_nrt_functions, _runtime
-            try:
+            with replaced(nrtdynmod, "compile_nrt_functions", _runtime):
                 rtsys.initialize(context)
-            finally:
-                nrtdynmod.compile_nrt_functions = usual
         return self._load_overload(signature, context)
+
+
+def _without_numbas_modules(compiled: Any) -> tuple[Any, ...]:
+    """A kernel would import those that it was compiled from, and they SciPy: 0.4 s and 20 MB."""
+    *parts, environments = compiled._reduce()
+    return *parts, [e for e in environments if not e.globals["__name__"].startswith("numba.")]
 
 
 def _runtime(context: Any) -> Any:

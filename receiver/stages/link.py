@@ -2,12 +2,12 @@
 
 import contextlib
 import gc
+import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import zmq
-from zmq.utils.monitor import parse_monitor_message
 
 from comma_sdr.errors import InputError
 from comma_sdr.wire import codec
@@ -68,7 +68,8 @@ class Link:
             yield packet
 
     def _read_event(self) -> bool:
-        event = parse_monitor_message(self._monitor.recv_multipart())["event"]
+        """pyzmq's own parser would import asyncio and TLS into every stage."""
+        event = int.from_bytes(self._monitor.recv_multipart()[0][:2], sys.byteorder)
         if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
             self._connected = True
             return False
