@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import gammainccinv, j0
 
 from receiver.dsp.core.planar import Complexes, Ints, Reals, energy, join, split
+from receiver.dsp.core.special import bessel_j0, gamma_quantile
 from receiver.dsp.slotted.estimator.fit import Fit, Users
 from receiver.dsp.slotted.model.synthesis import waveforms
 
@@ -74,9 +74,9 @@ def suspects(fit: Fit, rows: Ints) -> Ints:
     left = (left.reshape(-1, antennas) @ fit.white.T).reshape(left.shape)
     parts = (slow @ left.view(np.float32)).reshape(len(rows), 2 * len(slow) * antennas)
     by_shape = np.vecdot(parts, parts)
-    suspect = by_shape > gammainccinv(len(slow) * antennas, _FALSE_SUSPECTS)
+    suspect = by_shape > gamma_quantile(len(slow) * antennas, _FALSE_SUSPECTS)
     whole = energy(left.reshape(len(rows), slots * antennas))
-    suspect |= whole > 1.5 * gammainccinv(slots * antennas, _FALSE_SUSPECTS)
+    suspect |= whole > 1.5 * gamma_quantile(slots * antennas, _FALSE_SUSPECTS)
     return rows[suspect]
 
 
@@ -183,8 +183,9 @@ def _slow_shapes(slots: tuple[int, ...]) -> Reals:
 def _clarke(packet_slots: int, slots: tuple[int, ...], others: tuple[int, ...]) -> tuple[Any, ...]:
     """By spread: the eigenvalues and vectors in `slots`, and the vectors' reach to `others`."""
     rates = 2 * np.pi * _SPREADS[:, None, None] / packet_slots
-    values, vectors = np.linalg.eigh(j0(rates * np.subtract.outer(slots, slots)))
-    return np.maximum(values, 0), vectors, j0(rates * np.subtract.outer(others, slots)) @ vectors
+    values, vectors = np.linalg.eigh(bessel_j0(rates * np.subtract.outer(slots, slots)))
+    reach = bessel_j0(rates * np.subtract.outer(others, slots)) @ vectors
+    return np.maximum(values, 0), vectors, reach
 
 
 def _snr(u: Complexes, fit: Fit) -> Reals:

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import gammainccinv
 
 from comma_sdr.air.pilots import pilot_pool
 from comma_sdr.air.profile import Profile
 from receiver.dsp.core.planar import Complexes, Ints, Reals, join, split
+from receiver.dsp.core.special import gamma_quantile
 from receiver.dsp.slotted.effort import Effort
 from receiver.dsp.slotted.estimator import drift
 from receiver.dsp.slotted.estimator.fit import Fit, Users
@@ -60,7 +60,7 @@ def thresholds(profile: Profile, antennas: int, ideal: bool) -> tuple[float, flo
     """
     trials = make_grid(profile, 0.5, ideal).trials * (1 << profile.pilot_bits)
     sure, usual, likely = (
-        float(gammainccinv(antennas, min(0.01, false / trials)))
+        gamma_quantile(antennas, min(0.01, false / trials))
         for false in (_FALSE_SURE, _FALSE_USUAL, _FALSE_LIKELY)
     )
     return min(usual, max(likely, antennas + profile.pilot_slots * _WEAKEST_SYMBOL_SNR)), sure

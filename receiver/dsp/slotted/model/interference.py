@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import lapack
 
 from comma_sdr.jit import kernel
 from comma_sdr.sync.fft import fft, ifft
@@ -40,9 +39,7 @@ def whitener(residual: Floats, freedom: float) -> Complexes:
     noise.
     """
     pieces = residual.reshape(-1, *residual.shape[-2:])
-    values, vectors, failed = lapack.zheev(_covariance(pieces, float(freedom)))
-    if failed:
-        raise np.linalg.LinAlgError("the antennas' covariance has no eigenvalues")
+    values, vectors = np.linalg.eigh(_covariance(pieces, float(freedom)), "U")
     return (vectors * _pooled_gains(values, freedom)) @ vectors.conj().T
 
 
