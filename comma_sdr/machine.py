@@ -14,6 +14,19 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # glibc's malloc.h
 _HEAP_BYTES = 32 << 20  # the most that glibc accepts as its mmap threshold
 
 
+class Outgoing:
+    """Makes the arrays for samples that will be handed on. A stage has them made in its arena."""
+
+    empty: Any = None
+
+    @classmethod
+    def array(cls, shape: tuple[int, ...], dtype: Any) -> Any:
+        """As `np.empty`."""
+        import numpy as np
+
+        return (cls.empty or np.empty)(shape, dtype)
+
+
 def usable_cores() -> int:
     """How many cores this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -60,6 +60,11 @@ class WatchedFrontend:
         frames: list[Frame] = self._frames.flush()
         return frames
 
+    def catch_up(self) -> None:
+        """Do the work that a live stream's frames did not wait for. The next ones would."""
+        if not self._slotted:
+            self._frames.catch_up()
+
     def note_decoded(self) -> None:
         """A message has come of these frames, so there is nothing to diagnose."""
         self._trials = None

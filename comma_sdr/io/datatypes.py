@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from comma_sdr.errors import InputError
+from comma_sdr.machine import Outgoing
 
 # The types that a recorder offers. Readers take every complex SigMF type.
 COMMON_DATATYPES = ("cf32", "ci16", "ci8", "cu8")
@@ -62,7 +63,8 @@ class Datatype:
         else:
             if self.part.kind == "u":
                 parts = (parts ^ self._full_scale).view(f"i{self.part.itemsize}")
-            values = np.multiply(parts, np.float32(1 / self._full_scale), dtype=np.float32)
+            values = Outgoing.array(parts.shape, np.float32)
+            np.multiply(parts, np.float32(1 / self._full_scale), values, dtype=np.float32)
         return values.view(np.complex64).reshape(-1, channels)
 
     def encode(self, samples: NDArray[np.complex64]) -> tuple[NDArray[np.uint8], int]:

@@ -9,7 +9,7 @@ from comma_sdr.io.stream import StreamInfo
 from receiver.dsp.core.levels import Levels
 
 STRETCH_SAMPLES = 4096
-_PROBES = 256  # samples of a stretch that its power is judged by
+_PROBES = 64  # samples of a stretch that its power is judged by
 _MIN_HOLD_S = 0.5
 
 
@@ -37,10 +37,11 @@ class Watch:
         self._period_samples += len(samples)
         if count := len(recent) // STRETCH_SAMPLES:
             stretches = recent[-count * STRETCH_SAMPLES :].reshape(count, STRETCH_SAMPLES, -1)
-            probes = stretches[:, :: STRETCH_SAMPLES // _PROBES].reshape(count, -1)
+            probes = stretches[:, :: STRETCH_SAMPLES // _PROBES].copy().reshape(count, -1)
             # The mean size, not its square, so that one impulse does not outweigh a packet.
             with np.errstate(all="ignore"):
-                sizes = np.nan_to_num(np.abs(probes).mean(1), posinf=0)
+                sizes = np.abs(probes.view(np.float32)).sum(1)
+            sizes[~np.isfinite(sizes)] = 0
             best = int(sizes.argmax())
             if sizes[best] > self._loudest[1][0]:
                 self._loudest[1] = (float(sizes[best]), stretches[best].copy())

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from comma_sdr.errors import InputError, RunError
 from comma_sdr.io.stream import Block, Source
+from comma_sdr.machine import Outgoing
 from comma_sdr.sync.limits import check_stream
 from comma_sdr.wire.arena import Arena
 from comma_sdr.wire.codec import Packet
@@ -58,6 +59,7 @@ class _Capture:
         self._after_gap = False
         self._samples_dropped = 0
         self._arena = Arena(spec.arena, spec.sender)
+        Outgoing.empty = self._arena.empty
         self._call()
 
     def _call(self) -> None:

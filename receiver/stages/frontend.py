@@ -6,6 +6,7 @@ from typing import Any
 import zmq
 
 from comma_sdr.air.lora_profile import LoraProfile
+from comma_sdr.machine import Outgoing
 from comma_sdr.wire import codec
 from comma_sdr.wire.arena import Arena
 from comma_sdr.wire.codec import MAX_ARRAYS, Packet, WireError
@@ -49,6 +50,7 @@ class _FrontendStage:
         self._hub, self._socket, self._profile = hub, socket, spec.profile
         self._arena = Arena(spec.arena, spec.sender)
         self._arena.clear(CAPTURE_SENDER)  # the blocks that an earlier frontend held
+        Outgoing.empty = self._arena.empty
         self._info = info = items.read_info(stream)
         self._settings = items.read_settings(stream)
         self._frontend = WatchedFrontend(spec.profile, info, stream.optional("checkpoint", dict))
@@ -98,6 +100,7 @@ class _FrontendStage:
         elif reading and self._stopping and not ready:
             self._flush()
         self._send_frames()
+        self._frontend.catch_up()
 
     def _is_gathering(self) -> bool:
         """A recording's small LoRa frames go several at a time, since nobody waits for them."""

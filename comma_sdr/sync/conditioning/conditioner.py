@@ -50,6 +50,7 @@ class Conditioner:
         # Stream indices: faults are known up to the first, and samples are out up to the second.
         self._judged = self._sent = 0
         self._counted = -math.inf  # a restored stream repeats faults that are counted already
+        self._doubted_to = 0  # damaged values may have been handed on up to here
 
     def push(self, block: Block) -> list[Block]:
         """The blocks that this one completes."""
@@ -73,6 +74,8 @@ class Conditioner:
         shared = min(start + self._cell * (start < block.start), stop)
         spans = [(a, b) for a, b in ((start, shared), (shared, stop)) if a < b]
         new = [cell_powers(self._backlog.read(a, b), self._cell) for a, b in spans]
+        if not all(powers.all() for powers in new):
+            self._doubted_to = max(self._doubted_to, stop)
         self._powers = np.concatenate([self._powers, *new], axis=1)
         return done + self._advance(self._backlog)
 
@@ -81,9 +84,16 @@ class Conditioner:
         backlog, self._backlog = self._backlog, None
         if backlog is None:
             return []
+        self._doubted_to = max(self._doubted_to, backlog.end)  # its last cell is not whole
         outside = self._outside(_CONTEXT_TILES + SLACK_TILES + 2)
         self._powers = np.concatenate([self._powers, outside], axis=1)
         return self._advance(backlog)
+
+    def is_sound(self, block: Block) -> bool:
+        """Whether a block that has just come out surely holds no damaged value."""
+        return (
+            block.start >= self._doubted_to and not self._steps and (self._gains == 1).all().item()
+        )
 
     def findings(self) -> dict[str, str]:
         """What was mended, each with its likely cause and the cure."""

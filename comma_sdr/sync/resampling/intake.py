@@ -32,8 +32,11 @@ class Intake(ABC):
         self._counted = 0  # a restored stream repeats samples, whose faults are counted already
         self._holes: list[tuple[int, int]] = []
 
-    def feed(self, block: Block) -> Iterator[None]:
-        """Take a block in, pausing after each batch so that the caller can read what it gave."""
+    def feed(self, block: Block, sound: bool = False) -> Iterator[None]:
+        """Take a block in, pausing after each batch so that the caller can read what it gave.
+
+        One that is known to be `sound` is spared a pass in search of damaged values.
+        """
         samples = checked_samples(block, self.info)
         lost = self.timeline.gap_before(block, self._received) if len(samples) else 0
         # A live stream cannot repeat itself for a restart: what it skips past `_counted` is new.
@@ -50,9 +53,9 @@ class Intake(ABC):
             self._begin(self._origin)
         elif lost > 0:
             self._holes.append((self._received, self._received + lost))
-            yield from self._take(self._zeros(lost))
+            yield from self._take(self._zeros(lost), True)
         self.timeline.mark(block, self._received)
-        yield from self._take(samples)
+        yield from self._take(samples, sound)
 
     def close(self) -> Iterator[None]:
         """End the segment, and pause once for the caller to read what is left."""
@@ -99,10 +102,10 @@ class Intake(ABC):
     def _zeros(self, count: int) -> NDArray[np.complex64]:
         return np.broadcast_to(np.complex64(0), (count, self.info.channels))
 
-    def _take(self, samples: NDArray[np.complex64]) -> Iterator[None]:
+    def _take(self, samples: NDArray[np.complex64], sound: bool) -> Iterator[None]:
         for start in range(0, len(samples), self._batch):
-            batch = self._repair(np.ascontiguousarray(samples[start : start + self._batch]))
-            self._consume(batch)
+            batch = np.ascontiguousarray(samples[start : start + self._batch])
+            self._consume(batch if sound else self._repair(batch))
             self._received += len(batch)
             yield
 

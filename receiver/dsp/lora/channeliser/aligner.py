@@ -31,10 +31,15 @@ _VOTES = 3  # measurements: longer than two preambles can overlap
 
 
 class Aligner:
-    """Measures on each channel's latest samples, so a frame that shows a delay is corrected too."""
+    """Measures on each channel's latest samples, so a frame that shows a delay is corrected too.
+
+    A measurement takes as long as a live frame lasts. So those frames leave first, and `catch_up`
+    measures before the next are due.
+    """
 
     def __init__(self, info: StreamInfo) -> None:
-        self._rate_hz = info.rate_hz
+        self._rate_hz, self._live = info.rate_hz, info.live
+        self._owed: list[list[Frame]] = []  # by channel, what is to be measured
         self._pulse = Interpolator(
             partial(lowpass, cutoff=1, half_span=_PULSE_CHIPS), _PULSE_CHIPS, 2
         )
@@ -51,6 +56,7 @@ class Aligner:
             return frames
         aligned: list[Frame] = []
         for _, group in groupby(frames, lambda frame: frame.sample):
+            self.catch_up()
             together = list(group)
             recent = [self._remember(frame) for frame in together]
             span, columns = together[0].span, together[0].samples.shape[1]
@@ -59,7 +65,9 @@ class Aligner:
             heard = sum(frame.samples.shape[1] for frame in recent[0]) >= _MEASURED_COLUMNS
             if (heard and end >= self._due_at) or span.last:
                 self._due_at = end + (_MEASURED_COLUMNS - PIECE) * span.samples_per_chip / 2
-                self._consider(recent)
+                self._owed = [_measured(held) for held in recent]
+                if not self._live:
+                    self.catch_up()
             aligned += map(self._shifted, recent)
             for held in recent:  # what one measurement needs also covers the longest delay
                 for _ in range(len(held) - len(_measured(held))):
@@ -96,14 +104,17 @@ class Aligner:
         recent.append(frame)
         return recent
 
-    def _consider(self, channels: list[deque[Frame]]) -> None:
+    def catch_up(self) -> None:
         """Measure on the loudest channel if that is due, or if a packet may settle a doubt."""
+        channels, self._owed = self._owed, []
+        if not channels:
+            return
         self._wait -= 1
         if self._wait >= 0 and not self._tries:
             return
-        levels = [np.hstack([_piece_powers(f.samples) for f in _measured(c)]) for c in channels]
+        levels = [np.hstack([_piece_powers(f.samples) for f in c]) for c in channels]
         loudest = int(np.argmax([level.max(initial=0) for level in levels]))
-        level, frames = levels[loudest], _measured(channels[loudest])
+        level, frames = levels[loudest], channels[loudest]
         noise_spread = 4.5 / math.sqrt(PIECE * len(self._delays) / 2)
         loud = np.flatnonzero(level > (1 + noise_spread) * level[level > 0].min(initial=np.inf))
         if self._wait < 0:

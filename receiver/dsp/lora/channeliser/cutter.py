@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from comma_sdr.air.lora_profile import LoraProfile
 from comma_sdr.io.stream import StreamInfo
+from comma_sdr.machine import Outgoing
 from comma_sdr.sync.resampling.intake import Intake
 from receiver.dsp.lora.channeliser.bands import (
     GRID_CHIPS,
@@ -54,7 +55,7 @@ class _Lanes:
             first = self.held_columns = stop
 
     def new_frame(self) -> NDArray[np.complex64]:
-        return np.empty((len(self.bands), self._antennas, 2 * self.frame_chips), np.complex64)
+        return Outgoing.array((len(self.bands), self._antennas, 2 * self.frame_chips), np.complex64)
 
 
 class Cutter(Intake):

@@ -22,9 +22,11 @@ from receiver.dsp.lora.channeliser.bands import REACH_CHIPS, STOP_CYCLES, Band, 
 
 Columns = NDArray[np.complex64]
 
-# FFTW's estimated plans take 2 ns a point up to this length, and 3 to 4 ns beyond it.
-_WINDOW_SAMPLES = 12_288
+# FFTW's estimated plans take 3 ns a point up to this length, and 4 beyond it. For the inverse,
+# 5·2^k points take half as long as 3·2^k.
+_WINDOW_SAMPLES = 10_240
 _WINDOW_CHIPS = (512, 2048)  # long beside the filter, and short beside a frame
+_RUN = 256  # samples that are transposed at a time, within the first cache
 _DEAD = 1e-7  # in power, against the median antenna: rounding errors, not even noise
 _PROBES = 64  # samples of a window that tell that
 
@@ -47,7 +49,7 @@ class FilterBank:
         aligned = unit <= wanted / 4
         unit = unit if aligned else 1
         size = min(
-            (unit * odd << max(round(math.log2(wanted / unit / odd)), 0) for odd in (1, 3)),
+            (unit * odd << max(round(math.log2(wanted / unit / odd)), 0) for odd in (1, 5)),
             key=lambda size: abs(math.log(size / wanted)),
         )
         self._guard = math.ceil(REACH_CHIPS * chip)
@@ -75,7 +77,10 @@ class FilterBank:
         samples.flags.writeable = False  # one kind of array means one compiled kernel
         while len(samples):
             head, samples = samples[: size - self._filled], samples[size - self._filled :]
-            _transpose(head, self._window, self._filled)
+            if len(self._window) > 1:
+                _transpose(head, self._window, self._filled)
+            else:
+                self._window[0, self._filled : self._filled + len(head)] = head[:, 0]
             self._filled += len(head)
             if self._filled == size:
                 self._forward.execute()
@@ -168,10 +173,11 @@ def _plan(rows: int, size: int, direction: str) -> Any:
 
 @kernel
 def _transpose(samples: NDArray[np.complex64], window: Columns, to: int) -> None:
-    for m in range(len(window)):
-        row = window[m, to:]
-        for n in range(len(samples)):
-            row[n] = samples[n, m]
+    for first in range(0, len(samples), _RUN):
+        for m in range(len(window)):
+            row, rows = window[m, to + first :], samples[first : first + _RUN]
+            for n in range(len(rows)):
+                row[n] = rows[n, m]
 
 
 @kernel

@@ -26,6 +26,7 @@ class Frontend:
         narrowest_hz = min(channel.bandwidth_hz for channel in profile.channels)
         self._conditioner = conditioner.Conditioner(info, narrowest_hz)
         self._aligner = Aligner(info)
+        self.catch_up = self._aligner.catch_up
         self._left_out = left_out(profile, info)
 
     def push(self, block: Block) -> list[Frame]:
@@ -79,7 +80,8 @@ class Frontend:
         return self
 
     def _cut(self, blocks: list[Block]) -> list[Frame]:
-        return [frame for block in blocks for frame in self._frames(self._cutter.feed(block))]
+        feeds = (self._cutter.feed(block, self._conditioner.is_sound(block)) for block in blocks)
+        return [frame for pauses in feeds for frame in self._frames(pauses)]
 
     def _frames(self, pauses: Iterator[None]) -> list[Frame]:
         frames = [frame for _ in pauses for frame in self._aligner(self._cutter.frames())]
@@ -97,3 +99,4 @@ def warm_up() -> None:
     profile = LoraProfile.from_dict({"name": "lora"})
     frontend = Frontend(profile, StreamInfo(2 * profile.bandwidth_hz, 2))
     frontend.push(Block(0, np.ones((8192, 2), np.complex64)))
+    frontend.flush()
