@@ -5,7 +5,6 @@ steps since. An engine is deterministic, so a successor repeats those and ends i
 """
 
 from collections import deque
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from comma_sdr.wire.codec import MAX_ARRAYS, Arrays, Packet, WireError
@@ -13,7 +12,7 @@ from receiver.dsp.lora.channeliser.bands import LONG_FRAME_S, SHORT_FRAME_S
 from receiver.dsp.lora.effort import Effort
 from receiver.dsp.work import Frame, FrameResult, Settings
 from receiver.stages import items
-from receiver.supervisor.schedule import DEPTH, Outcome
+from receiver.supervisor.schedule import DEPTH, Scheduler
 from receiver.supervisor.shedding import Shedder
 
 # A checkpoint is due when the samples since the last one are as large as it, and at least this.
@@ -30,6 +29,7 @@ class _Step:
     channel: "_Channel"
     frames: list[Frame]
     effort: Effort
+    size: int  # of their samples, in bytes
     done: bool = False
     suspect: bool = False  # an engine died with it in hand, so it runs alone
 
@@ -43,64 +43,56 @@ class _Channel:
     host: bytes | None = None
     sent: int | None = None  # of those steps, to the host; None if it lacks the checkpoint too
     asked: bool = False  # for a new checkpoint
+    saved_bytes: int = 0  # of the checkpoint
+    journal_bytes: int = 0  # of the steps
 
     @property
     def overdue(self) -> float:
         """From 1 on, a checkpoint is due."""
-        held = sum(
-            frame.samples.nbytes for step in self.steps[: self.sent] for frame in step.frames
+        return (
+            0.0 if self.asked else self.journal_bytes / max(self.saved_bytes, _LEAST_JOURNAL_BYTES)
         )
-        size = sum(array.nbytes for array in self.checkpoint.values())
-        return 0.0 if self.asked else held / max(size, _LEAST_JOURNAL_BYTES)
+
+    def save(self, checkpoint: Arrays, covered: int) -> None:
+        """Take a checkpoint in place of so many steps."""
+        self.checkpoint, self.steps[:covered] = checkpoint, []
+        self.saved_bytes = sum(array.nbytes for array in checkpoint.values())
+        self.journal_bytes = sum(step.size for step in self.steps)
 
     def move(self, host: bytes | None) -> None:
         self.host, self.sent, self.asked = host, None, False
 
 
-class ChannelSchedule:
-    """The same calls as `Schedule` takes. Outcomes leave in frame order."""
+class ChannelSchedule(Scheduler):
+    """Each engine process takes its share of the channels."""
+
+    _workers: dict[bytes, deque[list[_Step]]]  # each one's tasks, in the order that it does them
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._shedder = settings, Shedder(settings.max_rounds)
+        super().__init__(settings)
+        self._shedder = Shedder(settings.max_rounds)
         self._channels: dict[int, _Channel] = {}
-        self._tasks: dict[
-            bytes, deque[list[_Step]]
-        ] = {}  # by engine, in the order that it does them
-        self._admitted_s: dict[int, float] = {}  # of the frames in flight
-        self._outcomes: dict[int, Outcome] = {}
-        self._last_index = -1
-
-    def __len__(self) -> int:
-        return len(self._admitted_s)
-
-    @property
-    def workers(self) -> int:
-        """How many engine processes there are."""
-        return len(self._tasks)
 
     def admit(self, packet: Packet, now_s: float) -> None:
-        """Take frames, but for those that a restarted frontend is repeating."""
         for frame in items.read_frames(packet):
-            if frame.span and frame.index > self._last_index:
-                number = frame.span.channel
-                if number not in self._channels:
+            if frame.span and self._is_admitted(frame, now_s):
+                if (number := frame.span.channel) not in self._channels:
                     self._channels[number] = _Channel(number)
                 self._channels[number].waiting.append(frame)
-                self._admitted_s[frame.index], self._last_index = now_s, frame.index
 
     def add_worker(self, peer: bytes, stage: str) -> None:
-        """Let an engine process take its share of the channels."""
-        self._tasks[peer] = deque()
+        self._workers[peer] = deque()
 
     def remove_worker(self, peer: bytes, now_s: float, blame: bool, stuck: bool = False) -> None:
-        """Free its channels. If it crashed, the steps of its first task are the suspects."""
-        tasks = self._tasks.pop(peer, None)
+        tasks = self._workers.pop(peer, None)
         for channel in self._hosted(peer):
             channel.move(None)
         for step in tasks[0] if blame and tasks else ():
             if step.suspect and step in (steps := step.channel.steps):
-                self._end(step, None, f"it {'stalled' if stuck else 'crashed'} the engine twice")
-                step.channel.checkpoint, steps[: steps.index(step) + 1] = {}, []
+                self._end_step(
+                    step, None, f"it {'stalled' if stuck else 'crashed'} the engine twice"
+                )
+                step.channel.save({}, steps.index(step) + 1)
                 step.channel.move(None)
             step.suspect = True
 
@@ -108,8 +100,8 @@ class ChannelSchedule:
         return [channel for channel in self._channels.values() if channel.host == peer]
 
     def _balance(self) -> None:
-        while self._tasks:
-            idlest, *others = sorted(self._tasks, key=lambda peer: len(self._hosted(peer)))
+        while self._workers:
+            idlest, *others = sorted(self._workers, key=lambda peer: len(self._hosted(peer)))
             busiest = self._hosted(others[-1]) if others else []
             spare = self._hosted(None) or busiest[len(self._hosted(idlest)) + 1 :]
             if not spare:
@@ -117,13 +109,12 @@ class ChannelSchedule:
             spare[-1].move(idlest)
 
     def tasks(self, now_s: float, window: int | None, pictures: bool) -> list[tuple[bytes, Packet]]:
-        """Assign what can run now. With a `window`, a backlog costs effort."""
         self._balance()
         effort, packets = Effort(self._settings.max_rounds), []
         if window:
             pending = (at_s for i, at_s in self._admitted_s.items() if i not in self._outcomes)
             effort = self._shedder.effort(now_s, now_s - next(pending, now_s))
-        for peer, tasks in self._tasks.items():
+        for peer, tasks in self._workers.items():
             channels = self._hosted(peer)
             for channel in channels:
                 if channel.sent is None:
@@ -145,7 +136,10 @@ class ChannelSchedule:
         due = []
         for channel in channels:
             while channel.waiting and not (live and channel.steps[channel.sent :]):
-                channel.steps.append(_Step(channel, self._joined(channel.waiting, live), effort))
+                joined = self._joined(channel.waiting, live)
+                size = sum(frame.samples.nbytes for frame in joined)
+                channel.steps.append(_Step(channel, joined, effort, size))
+                channel.journal_bytes += size
             due += channel.steps[channel.sent :]
         steps: list[_Step] = []
         frames = size = 0
@@ -153,7 +147,7 @@ class ChannelSchedule:
             frames += len(step.frames)
             if frames > MAX_ARRAYS or size > _TASK_BYTES or (step.suspect and (busy or steps)):
                 break
-            size += sum(frame.samples.nbytes for frame in step.frames)
+            size += step.size
             step.channel.sent = (step.channel.sent or 0) + 1
             steps.append(step)
             if step.suspect:
@@ -179,35 +173,30 @@ class ChannelSchedule:
         for channel in saved:
             channel.asked = True
         rows = [
-            [
-                step.channel.number,
-                len(step.frames),
-                step.channel in saved,
-                *vars(step.effort).values(),
-            ]
-            for step in steps
+            [s.channel.number, len(s.frames), s.channel in saved, *vars(s.effort).values()]
+            for s in steps
         ]
         frames = [frame for step in steps for frame in step.frames]
         return items.frames_packet("task", frames, {"steps": rows})
 
     def take_back(self, peer: bytes, task: Packet, reason: str | None = None) -> None:
         """A task could not be sent. Its engine is gone, and is about to be removed."""
-        self._tasks[peer].clear()
+        self._workers[peer].clear()
 
     def answer(self, peer: bytes, packet: Packet, now_s: float) -> None:
         """Take an engine's checkpoint, or its answer to its first task. Raises `WireError`."""
-        if packet.kind == "checkpoint" and peer in self._tasks:
+        if packet.kind == "checkpoint" and peer in self._workers:
             self._take_checkpoint(packet)
             return
-        tasks, rows = self._tasks.get(peer), packet.get("results", list)
+        tasks, rows = self._workers.get(peer), packet.get("results", list)
         if not tasks or len(rows) != len(tasks[0]) or any(type(row) is not dict for row in rows):
             raise WireError("an answer to no task")
         for step, row in zip(tasks[0], rows, strict=True):
             answer = Packet(packet.kind, row)
             if reason := answer.optional("reason", str):
-                self._end(step, None, f"the engine failed: {reason}")
+                self._end_step(step, None, f"the engine failed: {reason}")
             else:
-                self._end(step, items.read_result(answer, step.frames[-1]))
+                self._end_step(step, items.read_result(answer, step.frames[-1]))
         self._shedder.note(packet.get("busy_s", float), packet.get("listening_s", float))
         tasks.popleft()
 
@@ -217,27 +206,17 @@ class ChannelSchedule:
             raise WireError("a checkpoint of no channel")
         covered = sum(step.done and step.frames[-1].index <= index for step in channel.steps)
         if covered:
-            channel.checkpoint, channel.steps[:covered] = packet.arrays, []
+            channel.save(packet.arrays, covered)
             behind = channel.sent is None or channel.sent < covered  # it has moved meanwhile
             channel.sent = None if behind else (channel.sent or 0) - covered
         channel.asked = False
 
-    def _end(self, step: _Step, result: FrameResult | None, reason: str = "") -> None:
+    def _end_step(self, step: _Step, result: FrameResult | None, reason: str = "") -> None:
         """A step that is only repeated has had its outcomes."""
         for frame in () if step.done else step.frames:
             own = result
             if result and frame is not step.frames[-1]:
                 own = FrameResult(frame.index, frame.sample, (), 0, 0, 0)
-            cut = (
-                own is not None and step.effort.max_rounds <= own.rounds < self._settings.max_rounds
-            )
-            self._outcomes[frame.index] = Outcome(
-                frame, own, self._admitted_s[frame.index], reason, cut
-            )
+            cut = own and step.effort.max_rounds <= own.rounds < self._settings.max_rounds
+            self._end(frame, own, reason, bool(cut))
         step.done, step.suspect = True, False
-
-    def finished(self) -> Iterator[Outcome]:
-        """Remove and yield the outcomes that no earlier frame holds back."""
-        while (index := next(iter(self._admitted_s), None)) in self._outcomes:
-            del self._admitted_s[index]
-            yield self._outcomes.pop(index)

@@ -22,7 +22,7 @@ from receiver.supervisor.channels import ChannelSchedule
 from receiver.supervisor.intake import Intake
 from receiver.supervisor.reports import Reports
 from receiver.supervisor.roster import Member, Roster
-from receiver.supervisor.schedule import Outcome, Schedule
+from receiver.supervisor.schedule import Outcome, Schedule, Scheduler
 from receiver.supervisor.watchdog import Watchdog
 
 log = logging.getLogger(__name__)
@@ -47,7 +47,7 @@ class Hub:
         self.roster = Roster(socket, profile)
         lora = isinstance(profile, LoraProfile)
         self.intake = Intake(profile, options.max_memory_gb or (LORA_MEMORY_GB if lora else None))
-        self.schedule = (ChannelSchedule if lora else Schedule)(options.settings)
+        self.schedule: Scheduler = (ChannelSchedule if lora else Schedule)(options.settings)
         self._overlaps = Overlaps(profile) if isinstance(profile, LoraProfile) else None
         self.reports = Reports(self.intake)
         self.fault: Exception | None = None  # to be raised once the pipeline has drained
@@ -218,9 +218,10 @@ class Hub:
         return outcomes
 
     def _merged(self, outcome: Outcome) -> Outcome:
-        if self._overlaps and outcome.result:
-            return replace(outcome, result=self._overlaps.merge(outcome.result, outcome.frame.span))
-        return outcome
+        if not (self._overlaps and outcome.result):
+            return outcome
+        result = self._overlaps.merge(outcome.result, outcome.frame.span)
+        return outcome if result is outcome.result else replace(outcome, result=result)
 
     def _tell_frontend(self) -> None:
         """Without a beacon it must be told that packets decode, or to look for a fault."""

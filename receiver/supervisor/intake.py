@@ -106,6 +106,8 @@ class Intake:
         # Each gap costs a LoRa channel all packets in progress, so one long gap beats many short.
         if self.live and self.channels and self._received >= (self._allowed or math.inf):
             room *= 2 * room >= window
+        elif self.live and 2 * ((self._allowed or 0) - self._received) > max(window, room):
+            return None  # it has plenty, and each message would wake it
         allowed = self._received + max(room, 0)
         if self._allowed is not None and allowed <= max(self._allowed, self._received):
             return None

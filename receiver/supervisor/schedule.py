@@ -1,9 +1,11 @@
-"""The slotted frames in flight, and which worker takes each one's next step. No sockets here.
+"""The frames in flight, and which worker takes each one's next step. No sockets here.
 
-The schedule holds every frame's whole state as of its last finished step. So a worker may vanish
-at any moment, and another repeats only that step.
+The slotted schedule holds every frame's whole state as of its last finished step. So a worker may
+vanish at any moment, and another repeats only that step.
 """
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -34,10 +36,70 @@ class Outcome:
     shortened: bool = False  # overload took rounds that it would have used
 
 
+class Scheduler(ABC):
+    """What the hub asks of either kind of access. Outcomes leave in frame order."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._last_index = settings, -math.inf
+        self._admitted_s: dict[int, float] = {}  # of the frames in flight
+        self._outcomes: dict[int, Outcome] = {}
+        self._workers: dict[bytes, Any] = {}
+
+    def __len__(self) -> int:
+        return len(self._admitted_s)
+
+    @property
+    def workers(self) -> int:
+        """How many there are, of all stages."""
+        return len(self._workers)
+
+    def finished(self) -> Iterator[Outcome]:
+        """Remove and yield the outcomes that no earlier frame holds back."""
+        while (index := next(iter(self._admitted_s), None)) in self._outcomes:
+            del self._admitted_s[index]
+            yield self._outcomes.pop(index)
+
+    def _is_admitted(self, frame: Frame, now_s: float) -> bool:
+        """Take a frame, unless a restarted frontend is repeating it."""
+        if new := frame.index > self._last_index:
+            self._admitted_s[frame.index], self._last_index = now_s, frame.index
+        return new
+
+    def _end(
+        self, frame: Frame, result: FrameResult | None, why: str = "", cut: bool = False
+    ) -> None:
+        self._outcomes[frame.index] = Outcome(
+            frame, result, self._admitted_s[frame.index], why, cut
+        )
+
+    @abstractmethod
+    def admit(self, packet: Packet, now_s: float) -> None:
+        """Take a frontend's frames."""
+
+    @abstractmethod
+    def add_worker(self, peer: bytes, stage: str) -> None:
+        """Start giving tasks to a worker."""
+
+    @abstractmethod
+    def remove_worker(self, peer: bytes, now_s: float, blame: bool, stuck: bool = False) -> None:
+        """Take back a worker's tasks. If it crashed, the first of them is the suspect."""
+
+    @abstractmethod
+    def tasks(self, now_s: float, window: int | None, pictures: bool) -> list[tuple[bytes, Packet]]:
+        """Assign what can run now. With a `window`, a backlog costs effort."""
+
+    @abstractmethod
+    def take_back(self, peer: bytes, task: Packet, reason: str | None = None) -> None:
+        """Undo a task that could not be sent. With a `reason` it never can."""
+
+    @abstractmethod
+    def answer(self, peer: bytes, packet: Packet, now_s: float) -> None:
+        """Take a worker's answer to its first task. Raises `WireError` if it is none."""
+
+
 @dataclass(eq=False)
 class _Job:
     frame: Frame
-    admitted_s: float
     state: dict[str, Any] = field(default_factory=dict)
     parcels: dict[str, NDArray[Any]] = field(default_factory=dict)
     stage: str = LOOP[0]
@@ -46,7 +108,6 @@ class _Job:
     strikes: int = 0
     not_before_s: float = 0.0
     held: dict[bytes, Collection[str]] = field(default_factory=dict)  # parcels, by worker
-    outcome: Outcome | None = None
 
     def take_state(self, packet: Packet) -> None:
         known = {**self.parcels, **packet.arrays}
@@ -69,42 +130,28 @@ class _Worker:
         return not self.jobs or (len(self.jobs) < DEPTH and not job.strikes + self.jobs[0].strikes)
 
 
-class Schedule:
-    """Oldest frame first, to the least busy worker. Outcomes leave in frame order."""
+class Schedule(Scheduler):
+    """Slotted frames: the oldest first, to the least busy worker."""
+
+    _workers: dict[bytes, _Worker]
 
     def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+        super().__init__(settings)
         self._jobs: dict[int, _Job] = {}
-        self._workers: dict[bytes, _Worker] = {}
-        self._last_index: int | None = None
-
-    def __len__(self) -> int:
-        return len(self._jobs)
-
-    @property
-    def workers(self) -> int:
-        """How many there are, of all three stages."""
-        return len(self._workers)
 
     def admit(self, packet: Packet, now_s: float) -> None:
-        """Take a frame, unless a restarted frontend is repeating it."""
-        frame, reason = items.read_frame(packet), packet.optional("reason", str)
-        if self._last_index is not None and frame.index <= self._last_index:
-            return
-        job = _Job(frame, now_s)
+        job, reason = _Job(items.read_frame(packet)), packet.optional("reason", str)
         if reason is None:
             job.take_state(packet)
-        else:
-            job.outcome = Outcome(frame, None, now_s, f"the frontend failed: {reason}")
-        self._jobs[frame.index] = job
-        self._last_index = frame.index
+        if self._is_admitted(job.frame, now_s):
+            self._jobs[job.frame.index] = job
+            if reason is not None:
+                self._end(job.frame, None, f"the frontend failed: {reason}")
 
     def add_worker(self, peer: bytes, stage: str) -> None:
-        """Start giving tasks to a worker."""
         self._workers[peer] = _Worker(stage)
 
     def remove_worker(self, peer: bytes, now_s: float, blame: bool, stuck: bool = False) -> None:
-        """Take back a worker's tasks. If it crashed, the first of them is the suspect."""
         worker = self._workers.pop(peer, None)
         if worker is None:
             return
@@ -115,9 +162,9 @@ class Schedule:
             self._strike(worker.jobs[0], f"it {verb} the {worker.stage} twice", now_s)
 
     def tasks(self, now_s: float, window: int | None, pictures: bool) -> list[tuple[bytes, Packet]]:
-        """Assign what can run now. With a `window`, a backlog costs rounds."""
-        unfinished = [job for job in self._jobs.values() if job.outcome is None]
-        rounds = self._settings.max_rounds
+        pending = self._admitted_s.keys() - self._outcomes.keys()
+        self._jobs = {index: job for index, job in self._jobs.items() if index in pending}
+        unfinished, rounds = list(self._jobs.values()), self._settings.max_rounds
         if window:
             backlog = (len(unfinished) - 1) / window
             rounds = min([rounds, *(most for share, most in SHEDDING if backlog >= share)])
@@ -151,15 +198,13 @@ class Schedule:
         return Packet("task", fields, arrays)
 
     def take_back(self, peer: bytes, task: Packet, reason: str | None = None) -> None:
-        """Undo a task that could not be sent. With a `reason` it never can, and is skipped."""
         job = self._jobs[task.get("index", int)]
         self._workers[peer].jobs.remove(job)
         job.busy = False
         if reason:
-            job.outcome = Outcome(job.frame, None, job.admitted_s, reason)
+            self._end(job.frame, None, reason)
 
     def answer(self, peer: bytes, packet: Packet, now_s: float) -> None:
-        """Take a worker's answer to its first task. Raises `WireError` if it is none."""
         worker = self._workers.get(peer)
         if not (worker and worker.jobs):
             raise WireError("an answer to no task")
@@ -171,8 +216,7 @@ class Schedule:
         elif packet.kind == "result":
             result = items.read_result(packet, job.frame)
             cut = job.max_rounds <= result.rounds < self._settings.max_rounds
-            shortened = cut and result.users_found > len(result.messages)
-            job.outcome = Outcome(job.frame, result, job.admitted_s, shortened=shortened)
+            self._end(job.frame, result, cut=cut and result.users_found > len(result.messages))
         else:
             self._strike(job, f"the {worker.stage} failed: {packet.get('reason', str)}", now_s)
         worker.jobs.pop(0).busy = False
@@ -188,12 +232,4 @@ class Schedule:
         job.not_before_s = now_s + RETRY_AFTER_S
         job.held = {}
         if job.strikes >= STRIKES:
-            job.outcome = Outcome(job.frame, None, job.admitted_s, reason)
-
-    def finished(self) -> Iterator[Outcome]:
-        """Remove and yield the outcomes that no earlier frame holds back."""
-        for index, job in list(self._jobs.items()):
-            if job.outcome is None:
-                return
-            del self._jobs[index]
-            yield job.outcome
+            self._end(job.frame, None, reason)
