@@ -63,6 +63,39 @@ def stages_of(pid):
     return found
 
 
+class Script:
+    """An observer of a live pipeline. `steps(self)` yields conditions, and then the run stops."""
+
+    wants_pictures = True
+
+    def __init__(self, pipeline, steps):
+        self.results, self.statuses, self._pipeline = [], [], pipeline
+        self._steps, self._condition = steps(self), lambda: self.heard_after(-1)
+        self._deadline = time.monotonic() + PATIENCE_S
+
+    def heard_after(self, sample):
+        return any(m.sample > sample for result in self.results for m in result.messages)
+
+    def kill(self, *stages):
+        """Steps that end once they are back, and a packet from after that has been decoded."""
+        restarts = self.statuses[-1].losses.get("restarts", 0) + len(stages)
+        for stage in stages:
+            stages_of(os.getpid())[stage].kill()
+        yield lambda: self.statuses[-1].losses.get("restarts") == restarts
+        yield lambda: not self.statuses[-1].note
+        position = self.statuses[-1].position
+        yield lambda: self.heard_after(position)
+
+    def on_frame(self, result):
+        self.results.append(result)
+
+    def on_status(self, status):
+        self.statuses.append(status)
+        assert time.monotonic() < self._deadline, gave_up(f"{status.losses}: it did not end")
+        if self._condition():
+            self._condition = next(self._steps, self._pipeline.stop)
+
+
 class Command:
     """A process whose output pipe is tiny: it gets only as far as the test has read."""
 
@@ -97,6 +130,10 @@ class Command:
         chunk = os.read(self._pipe, 4096) if ready else b""
         self._output += chunk
         return bool(chunk)
+
+    def read_to(self, messages):
+        while self._output.count(b"\n") < messages:
+            assert self.read(), self.errors
 
     def read_to_frame(self, index):
         while f'"frame": {index},'.encode() not in self._output:

@@ -1,7 +1,6 @@
 """`comma rx` without a beacon gives what the same functions give in one process."""
 
 import json
-import os
 import subprocess
 import time
 
@@ -17,8 +16,8 @@ from receiver.pipeline import Pipeline
 from sim.emulator import Emulator
 from sim.scenario import Scenario
 from tests.support.cli import refusal
-from tests.support.pipeline import stages_of
-from tests.support.processes import PATIENCE_S, free_endpoint, gave_up, wait_for
+from tests.support.pipeline import Script, stages_of
+from tests.support.processes import free_endpoint, wait_for
 from tests.support.scenes import emulate
 
 PLAN = load_profile("lora", spreading_factor=7, channels_hz=[868_000_000, 868_200_000])
@@ -56,11 +55,6 @@ def printed(rx):
     return [(m["sample"], m["payload"], m["cfo_hz"]) for m in rx.messages]
 
 
-def read_to(rx, count):
-    while len(rx.messages) < count:
-        assert rx.read(), rx.errors
-
-
 def test_more_workers_give_the_same_messages(start, traffic, tmp_path):
     rx = start("rx", traffic[0], "--workers", "estimator=2,decoder=2", "--summary", tmp_path / "s")
     assert rx.finish() == 0
@@ -74,12 +68,12 @@ def test_more_workers_give_the_same_messages(start, traffic, tmp_path):
 def test_a_stage_that_joins_takes_a_channel_over_and_gives_it_back(start, traffic):
     endpoint = free_endpoint()
     rx = start("rx", traffic[0], "--listen", endpoint, "--workers", 1)
-    read_to(rx, 60)
+    rx.read_to(60)
     other = start("stage", "detector", "--connect", endpoint, *FLAGS, *CHANNELS)
     rx.wait_for_log("joined")
     wait_for(lambda: other.process.poll() is not None or "joined as engine" in other.errors)
     time.sleep(2)  # for its kernels
-    read_to(rx, 330)
+    rx.read_to(330)
     other.process.terminate()
     assert (other.finish(), rx.finish()) == (0, 0)
     assert printed(rx) == traffic[1]
@@ -88,7 +82,7 @@ def test_a_stage_that_joins_takes_a_channel_over_and_gives_it_back(start, traffi
 def test_killed_stages_lose_nothing_from_a_file(start, traffic):
     rx = start("rx", traffic[0], "--workers", 1)
     for restarts, victims in enumerate((["engine"], ["frontend", "engine"], ["capture"])):
-        read_to(rx, 40 + 120 * restarts)
+        rx.read_to(40 + 120 * restarts)
         for stage in victims:
             wait_for(lambda: stage in stages_of(rx.pid))  # noqa: B023
             stages_of(rx.pid)[stage].kill()
@@ -104,7 +98,7 @@ def test_from_a_pipe_an_engines_death_loses_nothing_and_the_others_only_what_the
     with subprocess.Popen(["cat", traffic[0].with_suffix(".sigmf-data")], stdout=-1) as cat:
         rx = start("rx", "-", *raw, *FLAGS, *CHANNELS, "--workers", 1, stdin=cat.stdout)
         for count, stage in (40, "engine"), (200, "frontend"), (330, "capture"):
-            read_to(rx, count)
+            rx.read_to(count)
             stages_of(rx.pid)[stage].kill()
         assert rx.finish() == 0
     assert printed(rx)[:200] == traffic[1][:200]
@@ -124,42 +118,18 @@ def test_a_frame_that_fails_costs_only_its_own_channels_packets_then(start, traf
     assert len(traffic[1]) - 40 < len(set(payloads)) == len(payloads) < len(traffic[1])
 
 
-class Killer:
-    """Kills each stage of a live pipeline in turn, and waits for messages from after its death."""
-
-    wants_pictures = False
-
-    def __init__(self, pipeline):
-        self.pipeline, self.messages, self.status = pipeline, [], None
-        self.steps, self.condition = self.script(), lambda: self.messages
-        self.deadline = time.monotonic() + PATIENCE_S
-
-    def script(self):
-        for restarts, stage in enumerate(("frontend", "engine", "capture")):
-            stages_of(os.getpid())[stage].kill()
-            yield lambda: self.status.losses.get("restarts", 0) > restarts  # noqa: B023
-            yield lambda: not self.status.note
-            position = self.status.position
-            yield lambda: self.messages[-1].sample > position  # noqa: B023
-        self.pipeline.stop()
-
-    def on_frame(self, result):
-        self.messages += result.messages
-
-    def on_status(self, status):
-        self.status = status
-        assert time.monotonic() < self.deadline, gave_up(f"{status.losses}: it did not end")
-        if self.condition():
-            self.condition = next(self.steps, lambda: False)
+def kill_each(script):
+    for stage in "frontend", "engine", "capture":
+        yield from script.kill(stage)
 
 
 def test_a_live_source_survives_the_death_of_each_stage():
     scenario = Scenario(on_air=1, antennas=2, esn0_db=25, rate_hz=500e3, duration_s=0)
     pipeline = Pipeline(PLAN, Feed("sim.live:open_feed", scenario.to_dict(), paced=True))
-    summary = pipeline.run(killer := Killer(pipeline))
+    summary = pipeline.run(script := Script(pipeline, kill_each))
     assert summary.counters["restarts"] == 3
     assert summary.counters["samples_lost"] > 0
-    payloads, sent = [message.payload for message in killer.messages], set()
+    payloads, sent = [m.payload for result in script.results for m in result.messages], set()
     for truth in Emulator(PLAN, scenario).truths():
         sent |= {packet.payload for packet in truth.sent}
         if truth.sample > (summary.signal_s + 1) * scenario.rate_hz:

@@ -2,20 +2,18 @@
 
 import os
 import re
-import signal
-import time
+import subprocess
 
 import numpy as np
 
 from comma_sdr.io.opening import open_source
 from comma_sdr.io.sources import SourceSpec
-from receiver.options import STAGES, Feed
+from receiver.options import LOOP, STAGES, Feed
 from receiver.pipeline import Pipeline
 from sim.emulator import Emulator
 from sim.scenario import Scenario
 from tests.support.cli import json_output
-from tests.support.pipeline import PROFILE, blocks, expected, stages_of
-from tests.support.processes import PATIENCE_S, gave_up
+from tests.support.pipeline import PROFILE, SCENARIO, Script, blocks, expected, stages_of
 
 # Python imports this into every stage, where it makes four frames fail in four ways.
 POISON = """
@@ -102,50 +100,42 @@ def test_a_stuck_step_is_done_again_and_a_frame_that_fails_again_is_skipped_and_
         assert again == [(m["sample"], m["payload"]) for m in expected() if m["frame"] == index]
 
 
-class Hindrance:
-    """Stalls a live pipeline until it drops frames, then kills two stages, then stops it."""
+def test_from_a_pipe_a_workers_death_loses_nothing_and_the_others_only_what_they_held(
+    start, recording
+):
+    raw = ("--format", "cf32", "--rate", "250k", "--channels", 4)
+    with subprocess.Popen(["cat", *[recording.with_suffix(".sigmf-data")] * 2], stdout=-1) as cat:
+        rx = start("rx", "-", *raw, stdin=cat.stdout)
+        for count, victims in (20, LOOP), (400, ["frontend"]), (800, ["capture"]):
+            rx.read_to(count)
+            for stage in victims:
+                stages_of(rx.pid)[stage].kill()
+        assert rx.finish() == 0
+    heard, sent = ([m["payload"] for m in messages] for messages in (rx.messages, expected()))
+    assert "restarts=5" in rx.errors and heard[:400] == sent[:400]
+    assert heard[-100:] == sent[-100:]
+    assert set(heard) <= {s.payload for t in Emulator(PROFILE, SCENARIO).truths() for s in t.sent}
+    assert len({(m["sample"], m["payload"]) for m in rx.messages}) == len(heard) > 1.5 * len(sent)
 
-    wants_pictures = True
 
-    def __init__(self, pipeline):
-        self.pipeline, self.results, self.statuses = pipeline, [], []
-        self.steps = self.script()
-        self.condition = lambda: True
-        self.deadline = time.monotonic() + PATIENCE_S
-
-    def script(self):
-        yield lambda: self.results
-        stages = stages_of(os.getpid())
-        stages["detector"].suspend()
-        yield lambda: self.statuses[-1].losses.get("frames_dropped")
-        stages["detector"].resume()
-        for stage in ("frontend", "capture"):
-            stages[stage].send_signal(signal.SIGKILL)
-            restarts = self.statuses[-1].losses.get("restarts", 0)
-            yield lambda: self.statuses[-1].losses.get("restarts", 0) > restarts  # noqa: B023
-            yield lambda: not self.statuses[-1].note
-            position = self.statuses[-1].position
-            yield lambda: self.results[-1].sample > position  # noqa: B023
-        self.pipeline.stop()
-
-    def on_frame(self, result):
-        self.results.append(result)
-
-    def on_status(self, status):
-        self.statuses.append(status)
-        assert time.monotonic() < self.deadline, gave_up(f"{status.losses}: it did not end")
-        if self.condition():
-            self.condition = next(self.steps, lambda: False)
+def hinder(script):
+    """Stall the pipeline until it drops frames, and then kill every stage."""
+    detector = stages_of(os.getpid())["detector"]
+    detector.suspend()
+    yield lambda: script.statuses[-1].losses.get("frames_dropped")
+    detector.resume()
+    yield from script.kill("frontend", *LOOP)
+    yield from script.kill("capture")
 
 
 def test_a_live_source_sheds_rounds_then_frames_and_survives_restarts():
     scenario = Scenario(users=8, antennas=2, esn0_db=13, rate_hz=250e3, frames=0)
     pipeline = Pipeline(PROFILE, Feed("sim.live:open_feed", scenario.to_dict(), paced=True))
-    observer = Hindrance(pipeline)
+    observer = Script(pipeline, hinder)
     summary = pipeline.run(observer)
 
     assert summary.interrupted
-    assert summary.counters["restarts"] == 2
+    assert summary.counters["restarts"] == len(STAGES)
     indices = [result.index for result in observer.results]
     assert indices == sorted(set(indices))
     played = summary.signal_s / PROFILE.frame_s + 1
