@@ -110,6 +110,8 @@ CASES = {
     "fading": Case("10 on the air on 4 antennas, -2 to 20 dB", crowd(4, 10, -2, 20)),
     "crowd-1": Case("30 on the air on 1 antenna, 15 to 35 dB", crowd(1, 30, 15, 35, duration_s=1)),
     "crowd-2": Case("150 on the air on 2 antennas", crowd(2, 150, 15, 35, duration_s=0.5)),
+    "long": Case("200 bytes, 12 on the air on 1 antenna",
+                 crowd(1, 12, 15, 35, payload_bytes=200, duration_s=4)),
     "factors": Case("SF 7 to 10, 25 on the air on 1 antenna", crowd(1, 25, 5, 30, **ALL_FACTORS),
                     profile={}),
     "town": Case("ETU, 4 on the air on 1 antenna", crowd(1, 4, 20, 50, paths="etu")),
@@ -128,6 +130,8 @@ CASES = {
     "crc": Case("wrong CRCs", QUIET, "bad_crc"),
     "coding": Case("rate 4/4 and the long interleaver", QUIET, "unknown_coding"),
     "crystals": Case("crystals of ±40 ppm", lone(1, 20, 30, max_ppm=40)),
+    "range": Case("crystals beyond `max_cfo_hz=5000`", lone(1, 20, 30),
+                  profile={"spreading_factor": 7, "max_cfo_hz": 5000}),
     "gaps": Case("gaps in the stream", crowd(2, 5, 20, 30), gaps=12),
 }
 # fmt: on

@@ -69,6 +69,7 @@ class Pipeline:
         )
         self._stop = threading.Event()
         self._frames, self._tally = 0, Tally()
+        self._clipping: dict[str, str] = {}
         self._named: set[str] = set()  # the kinds of foreign signal that were warned of
 
     def stop(self) -> None:
@@ -104,7 +105,7 @@ class Pipeline:
             | dict(supervisor.hub.reports.ledger.traffic_bytes),
             interrupted=self._stop.is_set(),
             packets_undecoded=tally.undecoded,
-            cause=mismatch or tally.cause(findings),
+            cause=mismatch or tally.cause(findings | self._clipping | status.clipping),
             findings=findings,
             access="unslotted" if isinstance(self._profile, LoraProfile) else "slotted",
             lost_by_reason=dict(tally.reasons.most_common()),
@@ -132,6 +133,7 @@ class Pipeline:
             supervisor.wants_pictures = observer.wants_pictures
             if supervisor.status is not shown:
                 shown = supervisor.status
+                self._clipping |= shown.clipping
                 observer.on_status(self._with_own_losses(shown))
             try:
                 outcomes = supervisor.outcomes.get(timeout=TICK_S / 2)

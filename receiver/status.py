@@ -12,6 +12,7 @@ from comma_sdr.io.stream import StreamInfo
 
 Picture = NDArray[np.float32]  # (user_slots, q) power
 _MAX_FINDINGS = 32
+_CLIPPED = 0.05  # of the samples: the distortion is then some 20 dB under the signal
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,14 @@ class Status:
         """The diagnosis, if it has found the signal to differ from what is searched for."""
         fits = self.quiet or "where the profile expects them" in (self.diagnosis or "")
         return None if fits or not self.diagnosis else self.diagnosis.partition(": ")[2]
+
+    @property
+    def clipping(self) -> dict[str, str]:
+        """As a finding, if the loudest moment of late clipped. It is a fault only beside losses."""
+        shares = self.frontend.get("loudest_clipped")
+        if isinstance(shares, list) and any(type(x) is float and x > _CLIPPED for x in shares):
+            return {"clipping": "the samples clip at their loudest; lower the gain"}
+        return {}
 
     @property
     def findings(self) -> dict[str, str]:

@@ -48,8 +48,8 @@ _CAUSES = {
     "cut_short": "they stop before the end that their headers promise: check the sender's supply "
     "and timeouts, and where the recording ends",
     "off_frequency": "they are off frequency: check --frequency and the devices' crystals, or "
-    "widen the profile's range",
-    "interference": "interference, from a foreign signal that covers them: find its source, or use "
+    "raise max_cfo_hz (with a beacon, max_cfo_bins)",
+    "interference": "interference: a foreign signal covers packets; find its source, or use "
     "another channel",
     "dropped": "they were dropped, for a gap in the samples or for want of time: see the counters, "
     "and add --workers if the receiver is behind",
@@ -71,6 +71,7 @@ _RESTRAINED = (
 )
 # Findings that make good packets look weak, crowded or strange.
 _SITE_FAULTS = ("beacon_period", "sample_rate", "off_centre", "beacon_clipped")
+_DISTORTED = ("collided", "interference", "cut_short", "unknown")  # what clipping passes for
 
 
 def marked(result: FrameResult, **marks: bool) -> FrameResult:
@@ -150,6 +151,8 @@ class Tally:
         """Why packets are lost and what to change. The frontend's `findings` come first."""
         leading, findings = self.leading, findings or {}
         faults = [findings[key] for key in _SITE_FAULTS if key in findings]
+        if "clipping" in findings and leading in _DISTORTED:
+            faults.append(findings["clipping"])
         if faults and (leading or "beacon_period" in findings):
             return "; also, ".join(faults)
         text = _CAUSES[leading] if leading else UNREAD if self.hints["unread"] else None
@@ -164,9 +167,11 @@ class Tally:
             and not self.decoded
         ):
             text = f"{text}; but none decodes at all, so check that the profile is the devices'"
-        edges = list(self.edges().values())
-        explained = edges and leading in ("off_frequency", "unknown")
-        return "; also, ".join(edges if explained or not text else [text, *edges]) or None
+        edges = self.edges()
+        if leading == "off_frequency":
+            edges = {hint: edge for hint, edge in edges.items() if hint == "delay_edge"}
+        named = [] if not text or (edges and leading == "unknown") else [text]
+        return "; also, ".join([*named, *edges.values()]) or None
 
 
 def _reasons(result: FrameResult, hints: Counter[str], lost: int) -> Counter[str]:

@@ -47,10 +47,12 @@ class Watch:
                 self._loudest[1] = (float(sizes[best]), stretches[best].copy())
 
     def report(self) -> dict[str, list[Any]]:
-        """`Levels.report` of the latest stretch, and `loudest_spectrum_db`."""
+        """`Levels.report` of the latest stretch, `loudest_spectrum_db` and `loudest_clipped`."""
         size, loudest = max(self._loudest, key=lambda held: held[0])
-        spectrum_db = _report(loudest if size else self._latest)["spectrum_db"]
-        return _report(self._latest) | {"loudest_spectrum_db": spectrum_db}
+        levels = _report(loudest if size else self._latest)
+        return _report(self._latest) | {
+            f"loudest_{key}": levels[key] for key in ("spectrum_db", "clipped")
+        }
 
 
 def _report(samples: NDArray[np.complex64]) -> dict[str, list[Any]]:

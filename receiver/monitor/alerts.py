@@ -88,7 +88,8 @@ def _decoding(monitor: Monitor) -> Iterator[Alert]:
         things = "packets" if monitor.unslotted else "users"
         title = f"Only {recent.decoded / recent.found:.0%} of the {things} found are decoded"
         mismatch = not monitor.messages and monitor.status.mismatch
-        advice = f"likely cause: {mismatch or recent.cause(monitor.status.findings)}"
+        faults = monitor.status.findings | monitor.status.clipping
+        advice = f"likely cause: {mismatch or recent.cause(faults)}"
         level = "error" if recent.loses(HEAVY_LOSS) else "warning"
         yield Alert("undecoded", level, title, _sentence(advice))
     if crowded := monitor.mostly("crowded"):

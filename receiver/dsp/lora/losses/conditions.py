@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from comma_sdr.air.lora_profile import LoraProfile
+from receiver.dsp.core.planar import Reals
 from receiver.dsp.lora.losses import spectra
 from receiver.dsp.lora.state.packets import DECODED
 from receiver.dsp.lora.state.scene import Scene
@@ -121,7 +122,7 @@ class Conditions:
             if rise > _RAISED and silenced and now - self._heard_at > _SILENT_CHIPS:
                 self.raised_db = round(10 * math.log10(rise))
 
-    def _remember(self, window: Window, rising: NDArray[np.float64]) -> float:
+    def _remember(self, window: Window, rising: Reals) -> float:
         now, quiet = window.first_chip + window.scene.chips, self._quiet
         quiet *= 10 ** min(_FORGETTING_DB * (now - self._quiet_at) / 10, 30)
         if len(rising) >= _LEAST_TILES:

@@ -37,6 +37,8 @@ def real_packets(scene: Scene) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
     whole &= ~p["header"]["comma"] | (fit["symbol_errors"] < _MOSTLY_NOISE * p["observed"])
     weakest = np.sort(up[:, 2:])[:, 1]
     misread = (weakest > _PLAIN_NATS) & (down.sum(1) < 0.2 * weakest) & ~decoded
+    # A second reading that ran on through silence may outlast the first, which it must not repeat.
+    misread &= (np.abs(scene.gains[syncs[:, 0] - 1]) ** 2).mean(1) < _OUTSHONE * fit["power"]
     return _once(p, decoded | whole | misread, misread, nats.sum(1))
 
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from receiver.dsp.lora.losses import spectra
 from receiver.dsp.lora.losses.conditions import Conditions
 from receiver.dsp.lora.losses.ghosts import real_packets
+from receiver.dsp.lora.losses.strays import find_downchirps
 from receiver.dsp.lora.state.packets import DECODED, HEADLESS, OPEN
 from receiver.dsp.lora.state.scene import TILE
 from receiver.dsp.lora.state.window import Window
@@ -19,7 +20,9 @@ _SENSITIVITY_DB, _STEP_DB, _COMMA_DB, _UNCHECKED_DB = 10.3, 0.3, -2.5, 2.0
 _MARGINAL_DB = 4.0  # over that, a packet that nothing covers may still fail by chance
 _HARMLESS = 0.25  # of the noise: what costs under 1 dB is no cause
 _REMAINS = 0.05  # the harm of a signal that was cancelled or taken out, as a share of its power
-_ALONE = 0.3  # of a packet's power: less does not hide its downchirps
+_ALONE = 2.0  # times a packet's power: less does not hide its downchirps
+_ABSENT_SHARE = 0.2  # of its upchirps' evidence, against a downchirp that is surely not there
+_DOWN_SHARE = 0.7  # of its upchirps, in evidence or power, that its true downchirps have
 _SURE_ERRORS = 0.5  # chirps expected wrong, in a packet that was read as it was sent
 _SILENT_SLOTS = 12  # after its end, in which a packet that fell silent must not be drowned
 _LOOK_CHIPS = 1 << 15
@@ -64,12 +67,11 @@ class Inquest:
         rise = float(self._during(conditions.steps, start, end)[:, 2].max(initial=1))
         cover, margin_db = self._cover(k, start, end), self._margin_db(k)
         clear_db = margin_db - 10 * math.log10((1 + cover.residual) * rise)
+        others = cover.packets + cover.removed + rise - 1
+        if margin_db > 0 and self._is_off_frequency(k, others):
+            return "off_frequency"
         if clear_db > 0 and (verdict["unknown_coding"] or verdict["cut_short"]):
             return "unknown_coding" if verdict["unknown_coding"] else "cut_short"
-        beyond = self._misread[k] or abs(p["fit"]["cfo"]) / q > scene.rules["max_cfo"]
-        others = cover.packets + cover.foreign + cover.removed + rise - 1
-        if beyond and margin_db > 0 and others < max(_HARMLESS, _ALONE * self._snr[k]):
-            return "off_frequency"
         if margin_db + 10 * math.log10(rise) < 0:
             return "too_weak"
         read = p["state"] == OPEN and p["fit"]["symbol_errors"] < _SURE_ERRORS
@@ -86,6 +88,25 @@ class Inquest:
         if harm > collision and cover.foreign + rise - 1 > cover.removed:
             self.foreign_snr = max(self.foreign_snr, cover.foreign + rise - 1)
         return "interference" if harm > collision else "collided"
+
+    def _is_off_frequency(self, k: int, others: float) -> bool:
+        """Upchirps fit any offset, so such a packet is acquired with one that is in range."""
+        scene, p = self._scene, self._scene.packets[k]
+        q, upchirps, fit = 1 << int(p["sf"]), int(p["header"]["upchirps"]), p["fit"]
+        first, cfo = round(fit["origin"] - fit["cfo"]) + upchirps * q, fit["cfo"] / q
+        sign, least = -1 if p["header"]["inverted"] else 1, _DOWN_SHARE * fit["power"]
+        _, true_cfo, power = find_downchirps(scene, first, q, sign)
+        if power > least and abs(abs(true_cfo - cfo) - 0.5) < 2 / q:
+            return True  # downchirps too fit an offset that is half the bandwidth wrong
+        evidence = scene.slots["evidence"][p["slot0"] + upchirps - 4 :]
+        up, down = evidence[:4].mean(), evidence[6:8]
+        if self._misread[k] or down.mean() < _DOWN_SHARE * up:
+            _, true_cfo, power = find_downchirps(scene, first, q, sign, cfo)
+            if power > least:
+                return bool(abs(true_cfo) > scene.rules["max_cfo"])
+        absent = self._misread[k] and down.max() < -_ABSENT_SHARE * up
+        beyond = abs(cfo) > scene.rules["max_cfo"]
+        return bool((absent or beyond) and others < max(_HARMLESS, _ALONE * self._snr[k]))
 
     def _during(self, spans: NDArray[Any], start: float, end: float) -> NDArray[Any]:
         first = self._first_chip

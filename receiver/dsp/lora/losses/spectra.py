@@ -36,8 +36,8 @@ def sample_spectra(scene: Scene) -> NDArray[np.float32]:
     tiles = tiles[(2 * np.arange(wanted) + 1) * len(tiles) // (2 * wanted)]
     x = scene.residual[..., : scene.chips].reshape(-1, 4, count, TILE)[:, :, tiles]
     x = np.ascontiguousarray(x[scene.weights[:, tiles].any(1)].transpose(0, 2, 3, 1))
-    x = x.view(np.complex64).reshape(len(x), len(tiles), -1)
-    return np.abs(np.fft.fft(x * _TAPER, norm="ortho")) ** 2
+    columns = x.view(np.complex64).reshape(len(x), len(tiles), -1)
+    return np.abs(np.fft.fft(columns * _TAPER, norm="ortho")) ** 2
 
 
 def band_noise(spectra: NDArray[np.float32], low: float, high: float) -> float:

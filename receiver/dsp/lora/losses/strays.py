@@ -77,21 +77,38 @@ def _preambles(
     """When each one's downchirps start, its offset in cycles a chip, and its power."""
     if x.shape[1] < (_RUN + _AFTER) * q:
         return
-    power = spectra.dechirped(x, q).mean(0)
-    bins, peaks = _peaks(power)
-    clear = peaks > max(_SHARE, _SHARE_BINS / q) * power.sum(1)
+    blocks = spectra.dechirped(x, q).mean(0)
+    bins, peaks = _peaks(blocks)
+    clear = peaks > max(_SHARE, _SHARE_BINS / q) * blocks.sum(1)
     steady = clear[1:] & clear[:-1] & ((np.diff(bins) + 1) % q <= 2)
     runs = np.convolve(steady, np.ones(_RUN - 1))[: len(steady)] == _RUN - 1
     for last in np.flatnonzero(runs[:-1] & ~runs[1:]).tolist():
         first, level = (last + 1) * q + int(-bins[last] % q), float(peaks[last])
-        down = spectra.dechirped(x[:, first : first + _AFTER * q], q, True).mean(0)
-        if len(down) < 2:
-            continue
-        offsets, pairs = _peaks(down[1:] + down[:-1])
-        slot = int(pairs.argmax())
-        if _ALIKE[0] < pairs[slot] / level < _ALIKE[1]:
-            whole, half = (spectra.chips(scene, first - _RUN * q, first, half) for half in (0, 1))
-            centroid = sign * np.angle(np.vdot(whole, half)) / np.pi
-            cfo = offsets[slot] / (2 * q)
-            cfo += round(2 * (centroid - cfo)) / 2
-            yield float(first + (slot + cfo) * q), float(cfo), level
+        chip, cfo, power = find_downchirps(scene, first, q, sign)
+        if _ALIKE[0] < power / level < _ALIKE[1]:
+            yield chip, cfo, level
+
+
+def find_downchirps(
+    scene: Scene, first: int, q: int, sign: int, but: float | None = None
+) -> tuple[float, float, float]:
+    """The start, offset and power of the clearest pair in the slots after a chip.
+
+    On that chip's grid the upchirps fall in bin 0. The offset `but` is left out. Offsets are in
+    cycles a chip, and of the conjugate if `sign` is −1. The power is 0 if no pair is clear.
+    """
+    x = spectra.chips(scene, first, first + _AFTER * q)
+    if first < 0 or x.shape[1] < 2 * q:
+        return 0.0, 0.0, 0.0
+    down = spectra.dechirped(x if sign > 0 else x.conj(), q, True).mean(0)
+    down = down[1:] + down[:-1]
+    if but is not None:
+        down[:, (round(2 * but * q) + np.arange(-2, 3)) % q] = 0
+    bins, pairs = _peaks(down)
+    slot = int(pairs.argmax())
+    start = first + slot * q
+    whole, half = (spectra.chips(scene, start, start + 2 * q, half) for half in (0, 1))
+    cfo, centroid = bins[slot] / (2 * q), sign * np.angle(np.vdot(whole, half)) / np.pi
+    cfo = float(cfo + round(2 * (centroid - cfo)) / 2)
+    clear = pairs[slot] > _SHARE_BINS / q * down[slot].sum()
+    return start + cfo * q, cfo, float(pairs[slot] * clear)
