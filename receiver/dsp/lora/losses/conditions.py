@@ -46,7 +46,7 @@ class Conditions:
         self.chirps = self.crowded = False  # packets raise the noise; so far that they hide
         self.raised_db = 0  # by something else
         self._top_gain, self._heard_at = 1.0, -math.inf
-        self._wide, self._plain_until = False, 0  # a source's filter is not looked into every time
+        self._wide, self._plain_until = False, 0  # plain noise is not looked into every time
         self._quiet, self._quiet_at = math.inf, 0  # a sample's power, in the source's scale
 
     @property
@@ -84,13 +84,15 @@ class Conditions:
         quiet = self._remember(window, powers)
         if powers[len(powers) // 2] > _STEADY * quiet:
             self.own_noise = min(self.noise, quiet / self.width)
-        beside = spectra.band_noise(bins, _BESIDE[0], _BESIDE[-1]) if self._wide else self.noise
         self._judge_step(window)
         now, steady = window.first_chip + scene.chips, self.noise < _STEADY * self.own_noise
-        if not steady or (self.noise > _STEADY * beside and now >= self._plain_until):
+        if steady and now < self._plain_until:
+            return
+        beside = spectra.band_noise(bins, _BESIDE[0], _BESIDE[-1]) if self._wide else self.noise
+        if not steady or self.noise > _STEADY * beside:
             self._explain(scene, bins, beside)
-            if steady and self.noise < _STEADY * self.own_noise:
-                self._plain_until = now + _SILENT_CHIPS
+        plain = self.noise < _STEADY * self.own_noise and len(powers) >= _LEAST_TILES
+        self._plain_until = now + _SILENT_CHIPS * plain
 
     def _explain(self, scene: Scene, bins: NDArray[np.float32], beside: float) -> None:
         """What makes the noise higher than it was, or than it is beside the band."""

@@ -15,7 +15,7 @@ from receiver.dsp.lora.losses.ghosts import real_packets
 from receiver.dsp.lora.state.packets import DECODED
 from receiver.dsp.lora.state.scene import TILE, Scene
 
-_LOUD, _LOUD_TILES = 1.5, 8  # over the window's quiet tiles, in so many: no look is taken otherwise
+_LOUD, _LOUD_TILES = 1.5, 3  # over the window's quiet tiles, in so many: no look is taken otherwise
 _RUN = 4  # upchirps
 _SHARE, _SHARE_BINS = 0.15, 16  # of a block's power in three bins; noise has 7 bins' worth there
 _ALIKE = (0.6, 3.0)  # two downchirps over one upchirp; the grid may cut half of one
@@ -36,15 +36,8 @@ class Stray(NamedTuple):
 
 def strays(scene: Scene, stop: int, factors: Iterable[int], signs: Iterable[int]) -> list[Stray]:
     """Those whose last upchirps begin before a chip, where the window is about to be cut."""
-    weights = np.sort(scene.mean_weights[: scene.chips // TILE])
-    weights = weights[weights > 0]
-    if (
-        len(weights) <= _LOUD_TILES
-        or _LOUD * weights[_LOUD_TILES] > weights[-1 - len(weights) // 10]
-    ):
-        return []
-    found = []
-    for sf in factors:
+    loud, found = _unexplained_tiles(scene, stop), []
+    for sf in (sf for sf in factors if loud * TILE >= _RUN + 2 << sf):
         x = spectra.chips(scene, 0, stop + (_BEFORE + _AFTER << sf))
         for sign in signs:
             for down, cfo, power in _preambles(scene, x if sign > 0 else x.conj(), 1 << sf, sign):
@@ -52,6 +45,22 @@ def strays(scene: Scene, stop: int, factors: Iterable[int], signs: Iterable[int]
                 if beyond and 0 <= down - (_BEFORE << sf) < stop:
                     found.append(Stray(down - (_USUAL_SLOTS << sf), sf, sign * cfo, power))
     return [stray for stray in found if not _is_known(scene, stray)]
+
+
+def _unexplained_tiles(scene: Scene, stop: int) -> int:
+    """How many are louder than the noise and the packets' leftovers; 0 if few before a chip are."""
+    weights, p = scene.mean_weights[: scene.chips // TILE], scene.packets
+    quiet = float(np.sort(weights)[-1 - len(weights) // 10])
+    loud = (weights > 0) & (_LOUD * weights < quiet)
+    if np.count_nonzero(loud[: stop // TILE]) < _LOUD_TILES:
+        return 0
+    steps, starts = np.zeros(len(weights) + 1), p["fit"]["origin"]
+    for chips, sign in (starts, 1), (starts + (p["observed"] << p["sf"]) + TILE, -1):
+        np.add.at(
+            steps, (chips // TILE).clip(0, len(weights)).astype(int), sign * p["fit"]["power"]
+        )
+    loud &= _LEFTOVER * steps.cumsum()[:-1] * weights < 1 - _LOUD * weights / quiet
+    return np.count_nonzero(loud) * (np.count_nonzero(loud[: stop // TILE]) >= _LOUD_TILES)
 
 
 def _is_known(scene: Scene, stray: Stray) -> bool:
