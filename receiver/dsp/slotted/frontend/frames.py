@@ -224,8 +224,10 @@ class Frontend:
         self._counters["frames"] += 1
         self._counters["frames_damaged"] += lost > 0
         self._counters["frames_lost"] += index - self._next_index
-        if between := self._tracker.period_monitor.between_slots:  # frames that are never due
-            self._counters["frames_lost"] += profile.frame_slots // between - 1
+        rhythm = self._tracker.period_monitor
+        if rhythm.between_slots and beacon.heard and beacon.continues:  # frames that are never due
+            periods = round(rhythm.spacing / profile.q / rhythm.between_slots)
+            self._counters["frames_lost"] += max(periods - 1, 0)
         self._next_index = index + 1
         # The guard slot is read too: it shows the DC and the noise without the users.
         guard = start - profile.q * (1 + beacon.ppm * 1e-6)

@@ -110,7 +110,7 @@ def test_another_period_is_named_and_is_no_slip(true, told):
     _, status = receive(scene.render(), scene.info, load_profile(frame_slots=told))
     assert status["findings"]["beacon_period"].endswith(f"--set frame_slots={true}")
     assert status["counters"]["slips"] == 0
-    assert bool(status["counters"]["frames_lost"]) == (told % true == 0)
+    assert bool(status["counters"]["frames_lost"]) == (told == 2 * true)
 
 
 @pytest.mark.parametrize("frame", [0, 2])
