@@ -12,7 +12,7 @@ from receiver.dsp.lora.decoding.header import sync_word
 from receiver.dsp.lora.detection.presence import Seen, presence, probe
 from receiver.dsp.lora.detection.updates import COLOUR, lay_out, reread_sync, timing_error
 from receiver.dsp.lora.replica import add_replica, project
-from receiver.dsp.lora.state.packets import DECODED, Packet
+from receiver.dsp.lora.state.packets import DECODED, HEADLESS, Packet
 from receiver.dsp.lora.state.scene import Scene, fits, weigh
 from receiver.dsp.lora.state.tables import MAX_UPCHIRPS
 
@@ -71,6 +71,27 @@ def _is_foreign(seen: Seen) -> bool:
 
 
 @leaf
+def _credit(scene: Scene, p: Packet, i: int) -> float:
+    """The share of upchirp i's evidence that counts, where other packets' fits reach it too."""
+    for ahead in range(_USUAL_UPCHIRPS - FEWEST_UPCHIRPS + 1):  # the other may have lost its first
+        upchirps = masking_upchirps(scene, p, i + ahead)
+        if 0 < upchirps <= _USUAL_UPCHIRPS - ahead:
+            return 0.0  # beside a preamble of the usual length, this one likely has it too
+        if upchirps and not ahead:
+            return _MASKED_SHARE
+    q, own = 1 << p.sf, scene.slots[p.slot0]
+    for k in range(len(scene.packets)):  # a packet with no header may have read it as its data
+        o = scene.packets[k]
+        n = int((p.fit.origin - o.fit.origin) / q + i + 1.25)
+        if o.state == HEADLESS and o.sf == p.sf and o.header.data <= n < o.observed:
+            s = scene.slots[o.slot0 + n]
+            lag = p.fit.origin + own.start - p.fit.cfo - (o.fit.origin + s.start - o.fit.cfo)
+            if abs((lag + s.chirp + q / 2) % q - q / 2) < 1:
+                return 0.0
+    return 1.0
+
+
+@leaf
 def _move_start(scene: Scene, p: Packet, way: int, nats: float) -> None:
     """Set `late` if fewer upchirps are likelier, or with a `way` of −1, more."""
     like = (
@@ -86,11 +107,10 @@ def _move_start(scene: Scene, p: Packet, way: int, nats: float) -> None:
             more, phasor = presence(p, seen, phasor)
         # Only what speaks against the usual length can be in doubt.
         doubtful = (more > 0) != (way * (p.header.upchirps - _USUAL_UPCHIRPS) >= n)
-        masking = masking_upchirps(scene, p, n - 1 if way > 0 else -n) if doubtful else 0
-        if 0 < masking <= _USUAL_UPCHIRPS:  # then this packet's length is likely the usual too
-            more = 0.0
-        elif masking or (doubtful and nats == _CROWD_NATS and _is_foreign(seen)):
-            more *= _MASKED_SHARE
+        if doubtful:
+            foreign = nats == _CROWD_NATS and _is_foreign(seen)
+            share = _credit(scene, p, n - 1 if way > 0 else -n)
+            more *= min(share, _MASKED_SHARE) if foreign else share
         score += more
         if score + start_prior(p.header.upchirps - way * n, nats) > best:
             best, p.verdict.late = score + start_prior(p.header.upchirps - way * n, nats), way * n
