@@ -21,7 +21,9 @@ FEWEST_UPCHIRPS, _USUAL_UPCHIRPS = 6, 8  # that a chip can send, and LoRaWAN's
 # higher in a crowd that nearly all have that length.
 _USUAL_NATS, _CROWD_NATS, _CROWD, _CROWD_SHARE = 5.0, 18.0, 5, 0.8
 _PER_UPCHIRP = 0.3  # of those nats, against each upchirp beyond the usual
-_MASKED_SHARE = 0.25  # of a masked upchirp's evidence that counts
+_COMMON_SHARE = 0.15  # of a channel's packets: such a length is as likely as the usual one
+_MASKED_SHARE = 0.25  # of a masked upchirp's evidence that counts, unless one length prevails
+_MOST_LOST = 2  # upchirps of the masking packet's own, which it may have lost to this one
 _MISFIT, _MISFIT_VARIANCES = 0.01, 2.0  # in power: the model's error, and the noise's
 _SURELY_OVER = 8.0  # nats under the best, at which a count stops
 _LONG_RUN, _CLOCK_GAIN = 24, 0.1  # upchirps past which a loop of this gain follows the clock
@@ -71,12 +73,12 @@ def _is_foreign(seen: Seen) -> bool:
 
 
 @leaf
-def _credit(scene: Scene, p: Packet, i: int) -> float:
+def _credit(scene: Scene, p: Packet, i: int, usual: int) -> float:
     """The share of upchirp i's evidence that counts, where other packets' fits reach it too."""
-    for ahead in range(_USUAL_UPCHIRPS - FEWEST_UPCHIRPS + 1):  # the other may have lost its first
+    for ahead in range(_MOST_LOST + 1):
         upchirps = masking_upchirps(scene, p, i + ahead)
-        if 0 < upchirps <= _USUAL_UPCHIRPS - ahead:
-            return 0.0  # beside a preamble of the usual length, this one likely has it too
+        if 0 < upchirps <= usual - ahead:
+            return 0.0
         if upchirps and not ahead:
             return _MASKED_SHARE
     q, own = 1 << p.sf, scene.slots[p.slot0]
@@ -92,13 +94,21 @@ def _credit(scene: Scene, p: Packet, i: int) -> float:
 
 
 @leaf
-def _move_start(scene: Scene, p: Packet, way: int, nats: float) -> None:
+def _prior(upchirps: int, nats: float, shares: Reals1, usual: int) -> float:
+    """`start_prior`, given how common each length is on this channel."""
+    if upchirps == usual or (upchirps < len(shares) and shares[upchirps] > _COMMON_SHARE):
+        return nats
+    return min(start_prior(upchirps, nats), 0.0)
+
+
+@leaf
+def _move_start(scene: Scene, p: Packet, way: int, nats: float, shares: Reals1, usual: int) -> None:
     """Set `late` if fewer upchirps are likelier, or with a `way` of −1, more."""
-    like = (
-        min(p.header.upchirps, _LONG_RUN) - FEWEST_UPCHIRPS // 2
-    )  # an upchirp that is surely its own
-    best, score, phasor = start_prior(p.header.upchirps, nats), 0.0, 1 + 0j
-    for n in range(1, like - 1 if way > 0 else _USUAL_UPCHIRPS):
+    upchirps = p.header.upchirps
+    like = min(upchirps, _LONG_RUN) - FEWEST_UPCHIRPS // 2  # an upchirp that is surely its own
+    best, score, phasor = _prior(upchirps, nats, shares, usual), 0.0, 1 + 0j
+    least_credit = _MASKED_SHARE * (shares[usual] < _CROWD_SHARE)
+    for n in range(1, like - 1 if way > 0 else _LONG_RUN):
         if way > 0:
             seen = probe(scene, p, n - 1, 0, scene.slots[p.slot0 + n - 1].weight, like)
             more = -presence(p, seen, phasor)[0]
@@ -106,37 +116,44 @@ def _move_start(scene: Scene, p: Packet, way: int, nats: float) -> None:
             seen = probe(scene, p, 0, n, 0.0, 0)
             more, phasor = presence(p, seen, phasor)
         # Only what speaks against the usual length can be in doubt.
-        doubtful = (more > 0) != (way * (p.header.upchirps - _USUAL_UPCHIRPS) >= n)
-        if doubtful:
+        if (more > 0) != (way * (upchirps - usual) >= n):
+            credit = max(_credit(scene, p, n - 1 if way > 0 else -n, usual), least_credit)
             foreign = nats == _CROWD_NATS and _is_foreign(seen)
-            share = _credit(scene, p, n - 1 if way > 0 else -n)
-            more *= min(share, _MASKED_SHARE) if foreign else share
+            more *= min(credit, _MASKED_SHARE) if foreign else credit
         score += more
-        if score + start_prior(p.header.upchirps - way * n, nats) > best:
-            best, p.verdict.late = score + start_prior(p.header.upchirps - way * n, nats), way * n
-        if score < -_SURELY_OVER and way * (p.header.upchirps - _USUAL_UPCHIRPS) <= n:
+        total = score + _prior(upchirps - way * n, nats, shares, usual)
+        if total > best:
+            best, p.verdict.late = total, way * n
+        if score < -_SURELY_OVER and way * (upchirps - usual) <= n:
             break
     for i in range(p.verdict.late):  # they are some other packet's, which needs them back
         add_replica(scene, p, i, 1.0)
         scene.slots[p.slot0 + i].weight = 0
 
 
-@entry
 def recount(scene: Scene, rows: Ints1) -> None:
     """Settle some packets' starts and sync words, and whether the undecoded ones are real."""
+    p = scene.packets
+    lengths = (p["header"]["upchirps"] - p["verdict"]["late"])[p["state"] == DECODED]
+    counts = np.bincount(lengths, minlength=_LONG_RUN)
+    counts *= counts > 1  # one alone may be misread
+    counts[_USUAL_UPCHIRPS] += 2
+    _recount(scene, rows, counts / counts.sum(), int(counts.argmax()))
+
+
+@entry
+def _recount(scene: Scene, rows: Ints1, shares: Reals1, usual: int) -> None:
     nats = usual_nats(scene)
     for way in (1, -1):
         for k in rows:
             p = scene.packets[k]
             if p.verdict.late or not (fits(scene, p.fit.origin, 0.0) and scene.rules.cancel):
                 continue
-            # A length that is unusual in the first place is put right before the usual is doubted.
-            if way > 0 and p.header.upchirps != _USUAL_UPCHIRPS:
-                _move_start(scene, p, 1, nats)
-            elif way < 0:
-                _move_start(scene, p, -1, nats)
-                if p.header.upchirps == _USUAL_UPCHIRPS and not p.verdict.late:
-                    _move_start(scene, p, 1, nats)
+            # The long ones give back what is not theirs before any other looks for more.
+            if way < 0 or p.header.upchirps > usual:
+                _move_start(scene, p, way, nats, shares, usual)
+            if way < 0 and p.header.upchirps <= usual and not p.verdict.late:
+                _move_start(scene, p, 1, nats, shares, usual)
     for k in rows:
         p = scene.packets[k]
         p.verdict.counted = True

@@ -156,3 +156,9 @@ def test_a_dead_antenna_is_left_out(busy):
     emulator, samples, _ = busy
     heard = hear(emulator, samples=samples * [1, 0, 1e-2])
     assert heard.missed <= 0.03 * len(heard.sent)
+
+
+def test_a_channels_usual_preamble_need_not_be_of_eight():
+    heard = hear(emulate(on_air=12, esn0_db=22, duration_s=1, preambles=(16,)))
+    assert len(heard.sent) > 200
+    assert not heard.false  # a start that is off counts as false
