@@ -24,23 +24,25 @@ class _Group:
     bandwidth_hz: float
     centres_hz: dict[int, float] = field(default_factory=dict)
     reached: dict[int, float] = field(default_factory=dict)  # the last frame's first sample
-    waiting: list[Sighting] = field(default_factory=list)  # for the other channels' messages
+    complete: bool = False  # a channel has come twice, so `reached` has all that the source holds
+    waiting: list[LoraMessage | Sighting] = field(default_factory=list)  # for the other channels
     # By cell: each packet, and the channels that have reported it.
     heard: dict[int, list[tuple[LoraMessage | Sighting, set[int]]]] = field(default_factory=dict)
 
     def is_new(self, packet: LoraMessage | Sighting, samples_per_chip: float) -> bool:
         q, cell = 1 << packet.spreading_factor, int(packet.sample / samples_per_chip / _CELL_CHIPS)
+        decoded = isinstance(packet, LoraMessage)
         for other, channels in (row for n in (0, -1, 1) for row in self.heard.get(cell + n, ())):
             late = (packet.sample - other.sample) / samples_per_chip
             higher = (self._carrier_hz(packet) - self._carrier_hz(other)) * q / self.bandwidth_hz
             sign = -1 if getattr(other, "inverted", False) else 1
             if (
-                packet.channel not in channels
+                (packet.channel not in channels if decoded else channels != {packet.channel})
                 and other.spreading_factor == packet.spreading_factor
                 and abs(late) < _SAME_SLOTS * q
                 and abs(higher) < 0.75 * q
                 and abs((late - sign * higher + q / 2) % q - q / 2) < _SAME_CHIPS
-                and getattr(packet, "payload", None) in (None, getattr(other, "payload", None))
+                and (not decoded or getattr(packet, "payload", 0) == getattr(other, "payload", 1))
             ):
                 channels.add(packet.channel)
                 return False
@@ -80,17 +82,20 @@ class Overlaps:
             return result
         oldest = (span.sample / span.samples_per_chip - _KEPT_CHIPS) // _CELL_CHIPS
         group.heard = {cell: rows for cell, rows in group.heard.items() if cell >= oldest}
+        group.complete |= span.channel in group.reached
         group.reached[span.channel] = span.sample
+        group.waiting += [m for m in result.messages if isinstance(m, LoraMessage)]
         group.waiting += result.undecoded
-        due: list[Sighting] = []
-        if min(group.reached.values()) >= span.sample:
-            due, group.waiting = sorted(group.waiting, key=lambda s: -s.snr_db), []
-        chip, own = span.samples_per_chip, result.messages
-        messages = [m for m in own if isinstance(m, LoraMessage) and group.is_new(m, chip)]
-        undecoded = [sighting for sighting in due if group.is_new(sighting, chip)]
+        due: list[LoraMessage | Sighting] = []
+        if min(group.reached.values()) >= span.sample and (group.complete or span.last):
+            # Messages go first, and of each kind the loudest, which is the one read rightly.
+            group.waiting.sort(key=lambda packet: (isinstance(packet, Sighting), -packet.snr_db))
+            due = [p for p in group.waiting if group.is_new(p, span.samples_per_chip)]
+            due.sort(key=lambda packet: packet.sample)
+            group.waiting = []
         return replace(
             result,
-            messages=tuple(map(group.nearest, messages)),
-            undecoded=tuple(map(group.nearest, undecoded)),
-            users_found=len(messages) + len(undecoded),
+            messages=tuple(group.nearest(p) for p in due if isinstance(p, LoraMessage)),
+            undecoded=tuple(group.nearest(p) for p in due if isinstance(p, Sighting)),
+            users_found=len(due),
         )

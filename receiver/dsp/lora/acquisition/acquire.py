@@ -28,7 +28,7 @@ from receiver.dsp.lora.acquisition.starts import (
     usual_nats,
 )
 from receiver.dsp.lora.decoding.duplicates import is_leftover, is_new
-from receiver.dsp.lora.decoding.header import read_header
+from receiver.dsp.lora.decoding.header import read_header, tell_low_rate
 from receiver.dsp.lora.detection.updates import (
     measure,
     noise_reduction,
@@ -286,6 +286,8 @@ def acquire(scene: Scene, peaks: Reals2, sf: int, budget: Reals2) -> int:
             budget[CREDIT, sf] += _CREDIT_A_PACKET if paying else -_HEADLESS_COST
             p.room, esn0 = p.header.count, p.fit.power * p.schedule.inverse_noise * (1 << sf)
             for done in range(_LOUD_UPDATES * (esn0 * len(scene.residual) > _LOUD)):
+                tell_low_rate(scene, p)  # or a longer packet's last chirps would pass for packets
+                p.room = max(p.room, p.header.count)
                 if p.state == OPEN and (not done or noise_reduction(scene, p) > _CONVERGING):
                     update(scene, p)
             # Without its own power, or a loud packet that fails would be found afresh for ever.

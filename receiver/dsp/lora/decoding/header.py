@@ -136,8 +136,10 @@ def read_header(scene: Scene, p: Packet) -> None:
 
 
 @leaf
-def _tell_low_rate(scene: Scene, p: Packet) -> None:
-    """In low-data-rate mode every chirp is a multiple of 4."""
+def tell_low_rate(scene: Scene, p: Packet) -> None:
+    """Correct an open packet's mode. In low-data-rate mode every chirp is a multiple of 4."""
+    if p.state != OPEN or p.header.comma or scene.rules.low_rate_is_given:
+        return
     q, shortest = 1 << p.sf, promised_chirps(p, header_word(p), header_size(scene, p), False)
     count = min(p.observed - p.header.data - FIRST_BLOCK_CHIRPS, shortest, _LOW_RATE_CHIRPS[1])
     nats = _USUAL_NATS if scene.rules.low_rate[p.sf] else -_USUAL_NATS
@@ -160,5 +162,5 @@ def review_lengths(scene: Scene) -> None:
         end = silent_from(scene, p)
         if end:
             p.header.count, p.verdict.cut_short = max(end, p.header.data + FIRST_BLOCK_CHIRPS), True
-        elif not scene.rules.low_rate_is_given:
-            _tell_low_rate(scene, p)
+        else:
+            tell_low_rate(scene, p)
