@@ -7,6 +7,8 @@ serves all offsets, and the phases of its peaks give the fraction of ν.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,7 +44,7 @@ class PreambleSearch:
         self._matched = fft(np.pad(chirp(0, np.arange(q), q), (0, (_WINDOW_SLOTS - 1) * q))).conj()
         self._fractions = np.arange(3 * self.slots) / (3 * self.slots)
         lags = np.arange(1, self.slots)
-        self._scan = np.exp(-2j * np.pi * np.outer(lags, self._fractions)).astype(np.complex64)
+        self._scan = np.exp(-2j * np.pi * np.outer(self._fractions, lags)).astype(np.complex64)
         # About one window of noise in two has a preamble worth a second look.
         self._min_significance = math.log(4 * q * self.slots * self.starts) - 1.5
 
@@ -50,13 +52,13 @@ class PreambleSearch:
         """The preambles in the window that noise is unlikely to have made, in order of time."""
         halves = [self._energies(position + half, cfo_bins, ppm) for half in (0, 0.5)]
         antennas = max(halves[0][1], 1)
-        # (starts, half chips, fractions)
-        energy = np.stack([e for e, _ in halves], 2).reshape(self.starts, -1, len(self._fractions))
+        # (fractions, starts, half chips): NumPy is slow to reduce a short last axis.
+        energy = np.stack([e for e, _ in halves], 3).reshape(len(self._fractions), self.starts, -1)
         preambles = []
         for slot, cell in self._peaks(energy, antennas):
-            k = int(energy[slot, cell].argmax())
-            delay = cell + vertex(*np.take(energy[slot, :, k], cell + _AROUND, mode="wrap"))
-            peak = k + vertex(*np.take(energy[slot, cell], k + _AROUND, mode="wrap"))
+            k = int(energy[:, slot, cell].argmax())
+            delay = cell + vertex(*np.take(energy[k, slot], cell + _AROUND, mode="wrap"))
+            peak = k + vertex(*np.take(energy[:, slot, cell], k + _AROUND, mode="wrap"))
             fraction = (peak / len(self._fractions) + 0.5) % 1 - 0.5
             chips = (slot * self._meter.profile.q + delay / 2) * (1 + ppm * 1e-6)
             preambles.append(Preamble(position + chips + fraction, cfo_bins + fraction))
@@ -65,9 +67,9 @@ class PreambleSearch:
     def _peaks(self, energy: NDArray[np.floating], antennas: int) -> Iterator[tuple[int, int]]:
         """Each slot's best cell, and behind a strong one (a LoRa preamble?) the second best."""
         # Among users' chirps the cells vary more than in noise, and a peak means less.
-        spread = np.minimum(energy, antennas + 4 * math.sqrt(antennas)).var((1, 2)) / antennas
+        spread = np.minimum(energy, antennas + 4 * math.sqrt(antennas)).var((0, 2)) / antennas
         least = self._min_significance * np.maximum(spread / 1.1, 1) ** 2
-        energy = energy.max(2)
+        energy = energy.max(0)
         for slot, row in enumerate(energy.copy()):
             for _ in range(2):
                 cell = int(row.argmax())
@@ -84,7 +86,7 @@ class PreambleSearch:
     ) -> tuple[NDArray[np.floating], int]:
         """Σ_m |Σ_i c_m[n + i·q]·exp(−j2π·f·i)|² / slots, and the number of live antennas.
 
-        c is the output of the upchirp's matched filter. The shape is (starts, q, fractions).
+        c is the output of the upchirp's matched filter. The shape is (fractions, starts, q).
         """
         y = flatten_slots(self._meter.read(position, _WINDOW_SLOTS, cfo_bins, ppm))
         antennas = np.count_nonzero(y[..., 0].any(1))
@@ -94,16 +96,16 @@ class PreambleSearch:
         own = np.vecdot(c, c).real
         limit = antennas + 4 * math.sqrt(antennas) + 4
         gain = np.sqrt(limit / np.maximum(own, limit))
-        pairs = np.empty((self.starts, y.shape[2], self.slots - 1), np.complex64)
+        pairs = np.empty((self.slots - 1, self.starts, y.shape[2]), np.complex64)
         for lag in range(1, self.slots):
             products = np.vecdot(c[:-lag], c[lag:]) * (gain[:-lag] * gain[lag:])
-            pairs[..., lag - 1] = self._sliding_sum(products, self.slots - lag)
-        cross = (pairs.reshape(-1, self.slots - 1) @ self._scan).real.reshape(*pairs.shape[:2], -1)
+            pairs[lag - 1] = self._sliding_sum(products, self.slots - lag)
+        cross = np.tensordot(self._scan, pairs, 1).real
         diagonal = self._sliding_sum(own * gain**2, self.slots)
-        energy = (diagonal[..., None] + 2 * cross) / self.slots
+        energy = diagonal / 2 + cross
         # Where all slots are loud, undo the limit: it has flattened the peak.
         loud = self.slots / self._sliding_sum(gain**2, self.slots)
-        return energy * np.where(loud > 2, loud, 1)[..., None], int(antennas)
+        return energy * (np.where(loud > 2, loud, 1) * (2 / self.slots)), int(antennas)
 
-    def _sliding_sum(self, rows: NDArray[np.generic], count: int) -> NDArray[np.float32]:
-        return np.sum([rows[i : i + self.starts] for i in range(count)], axis=0)
+    def _sliding_sum(self, rows: NDArray[Any], count: int) -> NDArray[Any]:
+        return reduce(np.add, (rows[i : i + self.starts] for i in range(count)))
