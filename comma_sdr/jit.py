@@ -1,19 +1,23 @@
 """One way to compile a numba kernel, so that all share their flags and their disk cache."""
 
 import contextlib
+import fcntl
 import hashlib
 import os
 import re
 import tempfile
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partialmethod
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import IO, Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.codegen import CPUCodeLibrary
+from numba.core.cpu import CPUContext
 from numba.core.runtime import nrtdynmod, rtsys
 from numba.core.types import unliteral
+from numba.core.typing import npydecl
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -26,6 +30,7 @@ _OPTIONS: Any = {
     "no_cfunc_wrapper": True,
 }
 _IMPORT = re.compile(rb"^from ([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
+_executable, _ufunc_loop = CPUContext.get_executable, cache(npydecl.ufunc_find_matching_loop)
 
 
 def kernel(function: F, **options: Any) -> F:
@@ -47,6 +52,26 @@ def kernel(function: F, **options: Any) -> F:
     return cast(F, dispatcher)
 
 
+def plain_kernel(function: F, **options: Any) -> F:
+    """A `kernel` that compiles a third quicker, for loops that make no temporary arrays.
+
+    numba optimises each function, then each helper, and then the whole. This does only the last.
+    """
+    dispatcher: Any = kernel(function, **options)
+    usual, own = dispatcher._compiler.compile, partialmethod(_only_kernels, function.__qualname__)
+
+    def quickly(*types: Any) -> Any:
+        with (
+            _replaced(CPUCodeLibrary, "_optimize_functions", _lay_out),
+            _replaced(CPUContext, "get_executable", own),
+            _replaced(npydecl, "ufunc_find_matching_loop", lambda f, x: _ufunc_loop(f, tuple(x))),
+        ):
+            return usual(*types)
+
+    dispatcher._compiler.compile = quickly
+    return cast(F, dispatcher)
+
+
 def inline(function: F) -> F:
     """A small helper that is compiled into the kernels that call it. Python cannot call it."""
     options = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
@@ -61,9 +86,28 @@ def inline(function: F) -> F:
     return cast(F, dispatcher)
 
 
+def lock(file: IO[bytes]) -> None:
+    """Keep other processes waiting until the file is closed. Some file systems have no locks."""
+    with contextlib.suppress(OSError):
+        fcntl.flock(file, fcntl.LOCK_EX)
+
+
+def _lay_out(library: Any, module: Any) -> None:
+    module.data_layout = library._codegen._data_layout
+
+
+def _only_kernels(context: Any, name: str, library: Any, function: Any, environment: Any) -> Any:
+    """What is only ever compiled into its callers needs no machine code of its own."""
+    defined = (defined.name for defined in library._final_module.functions)
+    if function.qualname == name or function.llvm_cpython_wrapper_name in defined:
+        return _executable(context, library, function, environment)
+    library._optimize_final_module = lambda: None
+    library._finalize_final_module = lambda: setattr(library, "_finalized", True)
+    return [].copy  # any builtin function that is no other helper's
+
+
 @contextlib.contextmanager
-def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
-    """Swap one of numba's internals for a while."""
+def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
     usual = getattr(owner, name)
     setattr(owner, name, value)
     try:
@@ -82,10 +126,16 @@ class _Cache(FunctionCache):
         self._cache_file._source_stamp = _digest(path, root)
         self._impl.reduce = _without_numbas_modules
 
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        """In turns, or two processes could give two signatures the same file."""
+        with open(__file__, "rb") as file:
+            lock(file)
+            super().save_overload(signature, compiled)
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Without importing the compiler's whole library, which takes 0.4 s and 22 MB."""
         if not rtsys._init:
-            with replaced(nrtdynmod, "compile_nrt_functions", _runtime):
+            with _replaced(nrtdynmod, "compile_nrt_functions", _runtime):
                 rtsys.initialize(context)
         return self._load_overload(signature, context)
 

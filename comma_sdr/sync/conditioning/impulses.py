@@ -7,7 +7,7 @@ cells of about two chips, as (antennas, cells). Cells outside the stream are inf
 import numpy as np
 from numpy.typing import NDArray
 
-from comma_sdr.jit import kernel
+from comma_sdr.jit import inline, plain_kernel
 from comma_sdr.sync.limits import MAX_AMPLITUDE
 
 TILE = 8  # cells
@@ -24,19 +24,25 @@ _LANES = 32  # floats that fill the vector units
 def cell_powers(samples: NDArray[np.complex64], cell: int) -> NDArray[np.float32]:
     """(antennas, cells) from (cells·cell, antennas). `cell` is a power of two. Damage gives 0."""
     antennas, fold = samples.shape[1], 1
-    while 2 * antennas * fold < _LANES and fold < cell:
+    while (2 * antennas * fold < _LANES or antennas == 1) and fold < cell:
         fold *= 2
     values = samples.view(np.float32).reshape(-1, cell // fold, 2 * antennas * fold)
     values.flags.writeable = False  # one kind of array means one compiled kernel
     return _cell_powers(values, antennas)
 
 
-@kernel
+@plain_kernel
 def _cell_powers(values: NDArray[np.float32], antennas: int) -> NDArray[np.float32]:
     cells, rows, width = values.shape
     powers, sums = np.empty((antennas, cells), np.float32), np.zeros(width, np.float32)
     stride, scale = np.uint64(2 * antennas), np.float32(2 * antennas / (rows * width))
     for cell in range(cells):
+        if antennas == 1:  # one sum, which the vector units can share
+            total, whole = np.float32(0), values[cell, 0]
+            for k in range(width):
+                total += whole[k] * whole[k]
+            powers[0, cell] = total * scale if total < np.float32(_DAMAGE) else 0
+            continue
         for row in range(rows):
             for k in range(width):
                 sums[k] += values[cell, row, k] * values[cell, row, k]
@@ -51,7 +57,7 @@ def _cell_powers(values: NDArray[np.float32], antennas: int) -> NDArray[np.float
     return powers
 
 
-@kernel
+@plain_kernel
 def find_impulses(
     powers: NDArray[np.float32],
 ) -> tuple[NDArray[np.float32], NDArray[np.float32], int]:
@@ -91,7 +97,7 @@ def find_impulses(
     return tiles, limits, hits
 
 
-@kernel
+@inline
 def _level_under(row: NDArray[np.float32], cell: int) -> float:
     """The louder side's median if the cell stands out from it, or else 0."""
     before, after = row[cell - _SIDE : cell], row[cell + 1 : cell + 1 + _SIDE]
@@ -107,7 +113,7 @@ def _level_under(row: NDArray[np.float32], cell: int) -> float:
     return level if row[cell] > spread**4 * level else 0.0
 
 
-@kernel
+@inline
 def _count_under(values: NDArray[np.float32], bar: np.float32) -> int:
     count = np.int32(0)
     for i in range(len(values)):
@@ -115,7 +121,7 @@ def _count_under(values: NDArray[np.float32], bar: np.float32) -> int:
     return int(count)
 
 
-@kernel
+@inline
 def _ranked(values: NDArray[np.float32], rank: int) -> float:
     """The value with `rank` smaller ones. Counting is quicker than sorting so few."""
     low, high = np.float32(0), np.float32(np.inf)
@@ -128,7 +134,7 @@ def _ranked(values: NDArray[np.float32], rank: int) -> float:
     return np.float64(low)
 
 
-@kernel
+@plain_kernel
 def blank(
     samples: NDArray[np.complex64], first: int, limits: NDArray[np.float32], cell: int
 ) -> None:

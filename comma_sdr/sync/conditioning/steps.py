@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from comma_sdr.jit import kernel
+from comma_sdr.jit import inline, plain_kernel
 from comma_sdr.sync.cleaning import power
 from comma_sdr.sync.fft import fft
 from comma_sdr.sync.limits import MAX_AMPLITUDE
@@ -44,7 +44,7 @@ class _Change(NamedTuple):
     floor_variance: NDArray[np.float64]
 
 
-@kernel
+@plain_kernel
 def find_jumps(tiles: NDArray[np.float32], first: int, stop: int) -> list[tuple[int, int, float]]:
     """The (tile, antenna, size) of the sharpest jumps in power that start tiles in a range."""
     scores, leads = np.zeros(tiles.shape[1]), np.zeros(tiles.shape[1], np.int64)
@@ -71,7 +71,7 @@ def find_jumps(tiles: NDArray[np.float32], first: int, stop: int) -> list[tuple[
     return jumps
 
 
-@kernel
+@inline
 def _sides(row: NDArray[np.float32], tile: int, count: int) -> tuple[float, float]:
     before, after = 0.0, 0.0
     for k in range(count):
@@ -103,7 +103,7 @@ def measure_step(
     return (edges + (at - reach), steps) if steps.any() else None
 
 
-@kernel
+@plain_kernel
 def _glance(x: NDArray[np.complex64], span: int, dft: NDArray[np.complex64]) -> float:
     """The change in the quietest bins, from the first `span` samples to the last."""
     sums, bins = np.zeros((2, _POINTS)), np.zeros(_POINTS, np.complex64)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from comma_sdr.io.stream import Block, StreamInfo
-from comma_sdr.jit import kernel
+from comma_sdr.jit import plain_kernel
 from comma_sdr.sync.limits import MAX_AMPLITUDE, checked_samples
 from comma_sdr.sync.resampling.timeline import Timeline
 
@@ -120,7 +120,7 @@ class Intake(ABC):
         return np.where(good, samples, np.complex64(0))
 
 
-@kernel
+@plain_kernel
 def _count_damaged(values: NDArray[np.float32]) -> int:
     count = np.int32(0)
     for i in range(len(values)):

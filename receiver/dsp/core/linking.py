@@ -5,25 +5,19 @@ take three minutes. These are compiled or loaded when their module is imported, 
 their annotations, and callers are linked to them as to a C library.
 """
 
-import contextlib
-import fcntl
 from collections.abc import Callable
-from functools import cache, partialmethod, wraps
+from functools import wraps
 from typing import Annotated, Any, TypeVar, cast, get_args, get_origin, get_type_hints
 
 import numpy as np
 from llvmlite import binding
 from numba import types
 from numba.core import cgutils, event
-from numba.core.codegen import CPUCodeLibrary
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.cpu import CPUContext
-from numba.core.typing import npydecl
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 from numpy.typing import NDArray
 
-from comma_sdr.jit import kernel, replaced
+from comma_sdr.jit import lock, plain_kernel
 from receiver.dsp.core.structs import Struct
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -41,7 +35,6 @@ Bytes2 = Annotated[NDArray[np.uint8], types.uint8[:, ::1]]
 Complexes2 = Annotated[NDArray[np.complex64], types.complex64[:, ::1]]
 
 _SCALARS = {int: types.int64, float: types.float64, complex: types.complex128, bool: types.boolean}
-_executable, _ufunc_loop = CPUContext.get_executable, cache(npydecl.ufunc_find_matching_loop)
 
 
 def entry(function: F) -> F:
@@ -88,38 +81,15 @@ def _compile(dispatcher: Any, arguments: tuple[Any, ...]) -> None:
         with event.install_listener("numba:compile", _CacheOnly()):
             dispatcher.compile(arguments)
     except _NotCachedError:
-        # numba optimises each function, then each helper, and then the kernel. The last is enough.
-        own = partialmethod(_only_the_kernel, dispatcher.py_func.__qualname__)
-        with (
-            open(__file__, "rb") as lock,
-            global_compiler_lock,
-            replaced(CPUCodeLibrary, "_optimize_functions", _lay_out),
-            replaced(CPUContext, "get_executable", own),
-            replaced(npydecl, "ufunc_find_matching_loop", lambda f, x: _ufunc_loop(f, tuple(x))),
-        ):
-            with contextlib.suppress(OSError):  # some file systems have no locks
-                fcntl.flock(lock, fcntl.LOCK_EX)
+        with open(__file__, "rb") as file:
+            lock(file)
             dispatcher.compile(arguments)
-
-
-def _lay_out(library: Any, module: Any) -> None:
-    module.data_layout = library._codegen._data_layout
-
-
-def _only_the_kernel(context: Any, name: str, library: Any, function: Any, environment: Any) -> Any:
-    """What is only ever compiled into its callers needs no machine code of its own."""
-    defined = (defined.name for defined in library._final_module.functions)
-    if function.qualname == name or function.llvm_cpython_wrapper_name in defined:
-        return _executable(context, library, function, environment)
-    library._optimize_final_module = lambda: None
-    library._finalize_final_module = lambda: setattr(library, "_finalized", True)
-    return [].copy  # any builtin function that is no other helper's
 
 
 def _linked(function: F, **options: Any) -> F:
     hints = get_type_hints(function, include_extras=True)
     arguments = tuple(_numba_type(hint) for name, hint in hints.items() if name != "return")
-    dispatcher: Any = kernel(function, **options)
+    dispatcher: Any = plain_kernel(function, **options)
     _compile(dispatcher, arguments)
     dispatcher.disable_compile()
     compiled, name = dispatcher.overloads[arguments], f"{function.__module__}.{function.__name__}"

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from comma_sdr.io.stream import StreamInfo
-from comma_sdr.jit import kernel
+from comma_sdr.jit import plain_kernel
 from comma_sdr.sync.fft import fft, ifft, pyfftw
 from receiver.dsp.lora.channeliser.bands import REACH_CHIPS, STOP_CYCLES, Band, passband
 
@@ -171,7 +171,7 @@ def _plan(rows: int, size: int, direction: str) -> Any:
     return pyfftw.FFTW(*buffers, direction=direction, flags=["FFTW_ESTIMATE"], threads=1)
 
 
-@kernel
+@plain_kernel
 def _transpose(samples: NDArray[np.complex64], window: Columns, to: int) -> None:
     for first in range(0, len(samples), _RUN):
         for m in range(len(window)):
@@ -180,7 +180,7 @@ def _transpose(samples: NDArray[np.complex64], window: Columns, to: int) -> None
                 row[n] = rows[n, m]
 
 
-@kernel
+@plain_kernel
 def _mute_dead(window: Columns, spectrum: Columns) -> None:
     """Zero the antennas that are constant, or far quieter than most."""
     power, step = np.empty(len(window)), window.shape[1] // _PROBES
@@ -197,7 +197,7 @@ def _mute_dead(window: Columns, spectrum: Columns) -> None:
             spectrum[m, n] = 0
 
 
-@kernel
+@plain_kernel
 def _select(spectrum: Columns, first_bins: NDArray[np.int64], gains: Columns, out: Columns) -> None:
     """Each band's bins of each antenna, times its gains. The spectrum is periodic."""
     size, count = spectrum.shape[1], gains.shape[1]
@@ -211,7 +211,7 @@ def _select(spectrum: Columns, first_bins: NDArray[np.int64], gains: Columns, ou
             done += size - at
 
 
-@kernel
+@plain_kernel
 def _mix(
     y: Columns, mixers: Columns, phases: NDArray[Any], first: int, count: int, out: Columns, to: int
 ) -> None:

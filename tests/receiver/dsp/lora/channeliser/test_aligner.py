@@ -25,8 +25,8 @@ def air(packets, level=1.0, echo_chips=None, count=1 << 17, seed=0):
     return x
 
 
-def receive(x):
-    frontend = Frontend(LORA, INFO)
+def receive(x, info=INFO):
+    frontend = Frontend(LORA, info)
     return run(frontend, x), frontend.status()["findings"]
 
 
@@ -66,10 +66,13 @@ def test_long_packets_on_different_carriers_do_not_pass_for_a_delay(seed):
         assert frontend.status()["findings"] == {}
 
 
-def test_an_antenna_that_slips_later_is_followed():
+@pytest.mark.parametrize("live", [False, True])
+def test_an_antenna_that_slips_later_is_followed(live):
     x = air(90, 2, count=1 << 20)
     x[200_000:] = delayed(x, [0, 300, 0])[200_000:]
-    assert "1: 300.0 samples late" in receive(x)[1]["antennas_out_of_step"]
+    assert (
+        "1: 300.0 samples late" in receive(x, StreamInfo(250e3, 3, live))[1]["antennas_out_of_step"]
+    )
 
 
 def test_the_delays_survive_a_restart():

@@ -159,6 +159,18 @@ def test_gaps_and_damage_are_zeros_and_counted():
     assert (counters["samples_not_finite"], counters["frames_damaged"]) == (1, 1)
 
 
+@pytest.mark.parametrize("antennas", [1, 2])
+@pytest.mark.parametrize("at", [9_999, 10_000, 10_001, 30_002])
+@pytest.mark.parametrize("value", [np.nan, 2e14j])
+def test_one_damaged_value_among_sound_ones_is_found_wherever_it_lies(antennas, at, value):
+    x = noise(30_003, antennas)
+    x[at, -1] = value
+    blocks = [Block(start, x[start : start + 10_001]) for start in range(0, len(x), 10_001)]
+    frames, frontend = run(LORA, StreamInfo(250e3, antennas), blocks)
+    assert np.abs(channel(frames)).max() < 10
+    assert frontend.status()["counters"]["samples_not_finite"] == 1
+
+
 def test_a_dead_antenna_is_zero_and_the_others_keep_their_levels():
     y = channel(whole(noise(20_000, 5) * [1, 0.1, 1e-6, 1, 0] + [0, 0, 0, 0, 3]))
     assert not y[2].any() and not y[4, 4000:16_000].any()
