@@ -10,8 +10,8 @@ demo: .venv/.runtime
 test: .venv/.dev
 	.ci/system-packages
 	$(BIN)/comma doctor --build-virtual
-	$(BIN)/comma compile
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/comma compile --profile sf7 & $(BIN)/comma compile --profile lora && wait $$!
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -6,6 +6,13 @@ import pytest
 # The suite runs on every core already. This must come before NumPy is first imported.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+# These hold few tests that take long. A worker that began one last would finish alone.
+_SLOW = ("pipeline", "gateway", "radio", "diagnose")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.parent.name not in _SLOW)
+
 
 @pytest.fixture
 def own_port():

@@ -172,8 +172,9 @@ def test_bad_input_gets_one_line_and_leaves_nothing(
     assert (tmp_path / "taken.sigmf-data").read_text() == "precious"
 
 
-def test_a_heard_beacon_with_no_message_points_at_the_profile(start, recording):
-    rx = start("rx", "--input", recording, "--set", "check_bits=23")
+def test_a_heard_beacon_with_no_message_points_at_the_profile(start, tmp_path):
+    np.concatenate([block.samples for block in blocks()])[:50_000].tofile(tmp_path / "four")
+    rx = start("rx", "--input", tmp_path / "four", *RAW, "--set", "check_bits=23")
     assert rx.finish() == 0
     assert rx.messages == []
     assert "check that --profile and --set match" in rx.errors
