@@ -6,18 +6,17 @@ import hashlib
 import os
 import re
 import tempfile
-from collections.abc import Callable, Iterator
-from functools import cache, partialmethod
+from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import IO, Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache
-from numba.core.codegen import CPUCodeLibrary
-from numba.core.cpu import CPUContext
 from numba.core.runtime import nrtdynmod, rtsys
 from numba.core.types import unliteral
-from numba.core.typing import npydecl
+
+from comma_sdr.shortcuts import replaced, shortcuts
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -30,7 +29,6 @@ _OPTIONS: Any = {
     "no_cfunc_wrapper": True,
 }
 _IMPORT = re.compile(rb"^from ([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
-_executable, _ufunc_loop = CPUContext.get_executable, cache(npydecl.ufunc_find_matching_loop)
 
 
 def kernel(function: F, **options: Any) -> F:
@@ -53,22 +51,10 @@ def kernel(function: F, **options: Any) -> F:
 
 
 def plain_kernel(function: F, **options: Any) -> F:
-    """A `kernel` that compiles a third quicker, for loops that make no temporary arrays.
-
-    numba optimises each function, then each helper, and then the whole. This does only the last.
-    """
+    """A `kernel` that takes the `shortcuts`. Temporary arrays in its loops may cost more."""
     dispatcher: Any = kernel(function, **options)
-    usual, own = dispatcher._compiler.compile, partialmethod(_only_kernels, function.__qualname__)
-
-    def quickly(*types: Any) -> Any:
-        with (
-            _replaced(CPUCodeLibrary, "_optimize_functions", _lay_out),
-            _replaced(CPUContext, "get_executable", own),
-            _replaced(npydecl, "ufunc_find_matching_loop", lambda f, x: _ufunc_loop(f, tuple(x))),
-        ):
-            return usual(*types)
-
-    dispatcher._compiler.compile = quickly
+    compiler = dispatcher._compiler
+    compiler.compile = shortcuts(function.__qualname__)(compiler.compile)
     return cast(F, dispatcher)
 
 
@@ -92,30 +78,6 @@ def lock(file: IO[bytes]) -> None:
         fcntl.flock(file, fcntl.LOCK_EX)
 
 
-def _lay_out(library: Any, module: Any) -> None:
-    module.data_layout = library._codegen._data_layout
-
-
-def _only_kernels(context: Any, name: str, library: Any, function: Any, environment: Any) -> Any:
-    """What is only ever compiled into its callers needs no machine code of its own."""
-    defined = (defined.name for defined in library._final_module.functions)
-    if function.qualname == name or function.llvm_cpython_wrapper_name in defined:
-        return _executable(context, library, function, environment)
-    library._optimize_final_module = lambda: None
-    library._finalize_final_module = lambda: setattr(library, "_finalized", True)
-    return [].copy  # any builtin function that is no other helper's
-
-
-@contextlib.contextmanager
-def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
-    usual = getattr(owner, name)
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        setattr(owner, name, usual)
-
-
 class _Cache(FunctionCache):
     """numba's own notices a change only in a kernel's file, not in what the kernel uses."""
 
@@ -135,7 +97,7 @@ class _Cache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Without importing the compiler's whole library, which takes 0.4 s and 22 MB."""
         if not rtsys._init:
-            with _replaced(nrtdynmod, "compile_nrt_functions", _runtime):
+            with replaced(nrtdynmod, "compile_nrt_functions", _runtime):
                 rtsys.initialize(context)
         return self._load_overload(signature, context)
 
