@@ -39,7 +39,7 @@ def measure(row: Row) -> list[dict[str, Any]]:
     def search() -> None:
         scene.stale[:] |= UNDECIMATED
         stop = scene.chips - (RUN + 1) * _Q
-        find_peaks(scene, space, np.arange(_ANTENNAS), 0, stop, levels, peaks)
+        find_peaks(scene, space, np.arange(_ANTENNAS), False, 0, stop, levels, peaks)
 
     p = scene.packets
     rows = np.flatnonzero(p["state"] == DECODED)

@@ -19,7 +19,6 @@ from numpy.typing import NDArray
 
 from comma_sdr.air.lora_profile import LoraProfile
 from receiver.dsp.core.planar import Ints
-from receiver.dsp.lora import interference
 from receiver.dsp.lora.acquisition.finder import Finder, strongest_first
 from receiver.dsp.lora.acquisition.starts import recount
 from receiver.dsp.lora.channeliser.bands import LONG_FRAME_S
@@ -28,6 +27,7 @@ from receiver.dsp.lora.decoding.header import review_lengths
 from receiver.dsp.lora.decoding.packets import decode_messages, decode_packets, end_stream, ready
 from receiver.dsp.lora.detection.updates import any_due, sweep
 from receiver.dsp.lora.effort import Effort
+from receiver.dsp.lora.interference import LOUD, Interference
 from receiver.dsp.lora.losses.conditions import Conditions
 from receiver.dsp.lora.losses.ghosts import SURE_NATS
 from receiver.dsp.lora.reporting import Report
@@ -38,12 +38,17 @@ from receiver.dsp.lora.state.window import Window
 from receiver.dsp.work import Frame, FrameResult, Settings
 
 _SWEEPS = (1, 2, 3)  # in the first rounds; the last number holds from then on
+_REREADING_ROUNDS = 12  # later, packets that are found afresh only trade places
 _BEAMS = (64, 512, 2048)  # the same for the tree code's search
 # A fit takes up the noise of its time in one dimension for each antenna and these of its track,
 # and leaves that in the residual. Decoded packets are refitted once their fits hold a share of the
 # noise, or it has fallen by a factor. The first pair holds while the others decode anyway: it costs
 # 1 dB, and the search looks 2 dB deeper than any packet decodes.
 _TRACK_DIMENSIONS, _LENIENT_REFIT, _STRICT_REFIT, _LEAST_REFIT = 8, (0.25, 12.0), (0.03, 6.0), 1.4
+_PLEAS, _LOUD_ECHOES = (
+    2,
+    10.0,
+)  # refits for a packet that fails, of neighbours so far over the noise
 _UNSETTLED_SLOTS = 24  # before the window's end, where packets are still to be found
 _ADVANCE_MESSAGES = 0.25 / (
     3 << 13
@@ -55,7 +60,6 @@ _MOST_CHIPS, _MOST_BYTES, _PREAMBLE_SLOTS = 1 << 18, 64 << 20, 26
 _TROUBLE = 0.02  # of a packet's chirps expected wrong
 _WORTH_CUTTING = 1 / 8  # of the window, since what is left must be moved
 _RECOUNT_SLOTS = 2  # a start is settled while the window still has these before it
-_LOOK_CHIPS, _HOLD_CHIPS = 1 << 15, 1 << 18  # between looks for a carrier; notching after the last
 _CROWD = 12  # packets in a long frame. In short ones, 60 on two antennas lose 6%, not 1%
 _LEVELS_CHIPS = 1 << 17  # between measurements of the noise, if no message needs one
 
@@ -65,8 +69,6 @@ class _Clocks:
     """In chips since the stream began."""
 
     done_to: int
-    look_at: int  # for a carrier
-    notch_until: int
     measure_at: int  # the noise
 
 
@@ -91,8 +93,9 @@ class Engine:
     """The same frames, grouped alike and at the same effort, always give the same results."""
 
     def __init__(self, profile: LoraProfile, channel: int, settings: Settings) -> None:
-        self._profile, self._settings = profile, settings
+        self._profile, self._channel, self._settings = profile, channel, settings
         self._factors = searched_factors(profile, channel)
+        self._preamble_chips = _PREAMBLE_SLOTS << max(self._factors, default=0)
         self._rules = rules(profile, profile.channels[channel].bandwidth_hz, settings)
         self.is_short = True  # the window has just been cut back, so a checkpoint is small
         self.listening_s = 0.0  # of the last frame's time: what its samples took, not its packets
@@ -103,8 +106,9 @@ class Engine:
     def _open(self, first_chip: int, antennas: int) -> None:
         self.window = Window(first_chip, antennas, self._rules, tables(self._profile))
         self._scene = self.window.scene
-        self._finder = Finder(self.window, self._factors, self._profile.code == "comma")
-        self._clocks = _Clocks(first_chip, first_chip, first_chip, first_chip)
+        self._finder = Finder(self.window, self._factors, self._profile, self._channel)
+        self._interference = Interference(self.window, float(self._rules["bandwidth_hz"]))
+        self._clocks = _Clocks(first_chip, first_chip)
         self._thread, self._earned, self._last = 0, 0.0, False
 
     @property
@@ -142,25 +146,37 @@ class Engine:
         clocks.done_to, self._earned, report.rounds = self._end, _ADVANCE_MESSAGES * chips, 0
         if self._thread != (thread := threading.get_ident()):
             self._scene.scratch, self._thread = scratch(thread), thread
-        if self._end >= clocks.look_at:
-            clocks.look_at = self._end + _LOOK_CHIPS
-            if interference.hears_a_line(self._scene, max(chips, _LOOK_CHIPS)):
-                clocks.notch_until = self._end + _HOLD_CHIPS
-        busy = self._finder.begin(chips, last, effort) or len(self._scene.packets)
+        self._finder.shed, self._finder.searching_s = 0, 0.0
+        searched_to = self._rounds(report, effort, chips, False)
+        # A sender that never ends its preamble must not hold up the look for other signals.
+        stop = max(searched_to, self._scene.chips - self._preamble_chips)
+        changed, loud = self._interference.look(self._scene.chips if last else stop, report.hints)
+        if (loud and not effort.shed and self._finder.suspect_inverted()) or changed:
+            rounds, report.rounds = report.rounds, 0
+            if changed:  # what it spent on the foreign signal
+                self._finder.credit[:] = np.inf
+            searched_to = self._rounds(report, effort, chips, True)
+            report.rounds = max(report.rounds, rounds)
+        self._finish(report, searched_to)
+        self.listening_s += self._finder.searching_s
+
+    def _rounds(self, report: Report, effort: Effort, chips: int, busy: bool) -> int:
+        """Returns the window's first chip that a later search needs."""
+        loud_weight = LOUD * self._interference.quiet_weight
+        busy |= self._finder.begin(chips, self._last, effort, loud_weight)
+        busy |= len(self._scene.packets) > 0
         while busy and report.rounds < effort.max_rounds:
             busy = self._round(report)
-        self._finish(report)
-        self.listening_s += self._finder.searching_s
+        return self._finder.end()
 
     def _round(self, report: Report) -> bool:
         """Returns whether another might change anything."""
         scene, stage = self._scene, min(report.rounds, len(_SWEEPS) - 1)
-        if self._end < self._clocks.notch_until and interference.notch(scene):
-            self._clocks.notch_until, report.hints["notched"] = self._end + _HOLD_CHIPS, 1
+        self._interference.notch(report.hints)
         if len(p := scene.packets):  # or their new chirps would pass for preambles
             self._set_refit(0)
             sweep(scene, np.flatnonzero(p["observed"] < p["header"]["count"]))
-        self._finder.find()
+        self._finder.find(report.rounds < _REREADING_ROUNDS)
         if not len(scene.packets):
             return False
         if self._last:
@@ -172,8 +188,22 @@ class Engine:
             self._detect(_SWEEPS[stage])
             self._decode(report, _BEAMS[stage])
             self._set_refit(report.rounds)
-            return any_due(scene) or self._finder.has_more()
-        return False
+            return any_due(scene) or self._finder.has_more() or self._refit_echoes()
+        return self._refit_echoes()
+
+    def _refit_echoes(self) -> bool:
+        """Around the packets that fail. Loud fits can hold each other's errors, in steady noise."""
+        scene, p = self._scene, self._scene.packets
+        if not (loud := p["echoes"]["taps"] > 0).any():
+            return False
+        failing = (p["state"] == OPEN) & (p["observed"] == p["header"]["count"])
+        failing &= (p["schedule"]["pleas"] < _PLEAS) & ~p["verdict"]["cut_short"]
+        p["schedule"]["pleas"] += failing
+        starts, ends = p["fit"]["origin"], _ends(p)
+        loud &= ((starts[:, None] < ends[failing]) & (starts[failing] < ends[:, None])).any(1)
+        loud &= p["fit"]["power"] * p["schedule"]["inverse_noise"] > _LOUD_ECHOES
+        p["echoes"]["inverse_noise"][loud] = 0
+        return bool(loud.any()) and any_due(scene)
 
     def _set_refit(self, rounds: int) -> None:
         scene, p, antennas = self._scene, self._scene.packets, len(self._scene.residual)
@@ -214,10 +244,10 @@ class Engine:
         decode_packets(scene, order)
         sweep(scene, order[p["state"][order] == DECODED])
 
-    def _finish(self, report: Report) -> None:
+    def _finish(self, report: Report, searched_to: int) -> None:
         """Report, and cut the window back."""
         scene, p, clocks = self._scene, self._scene.packets, self._clocks
-        cut = self._needed_from(self._finder.end())
+        cut = self._needed_from(searched_to)
         cut = scene.chips if self._last else cut * (cut > _WORTH_CUTTING * scene.chips)
         leaving, news = (_ends(p) < cut) | self._last, p["verdict"]["unreported"]
         if len(p) and (cut or news.any()):
@@ -254,16 +284,19 @@ class Engine:
             trouble &= _ends(p) > (horizon + scene.chips) / 2
             starts = np.maximum(fit["origin"] - _NEIGHBOUR_SLOTS * q, horizon)
             first = starts[trouble].min(initial=first)
-        most = max(min(_MOST_CHIPS, most), _PREAMBLE_SLOTS << max(self._factors, default=0))
+        most = max(min(_MOST_CHIPS, most), self._preamble_chips)
         return int(max(0, first, scene.chips - most)) // TILE * TILE
 
     def checkpoint(self) -> dict[str, NDArray[Any]]:
         """All that it remembers between two frames. The next frame changes these arrays."""
         clocks = np.array([self.window.first_chip, *vars(self._clocks).values()], np.int64)
-        search = {"marks": self._finder.marks, "powers": self._finder.ranking.powers}
-        return (
-            self.window.checkpoint() | search | self._conditions.checkpoint() | {"clocks": clocks}
-        )
+        search = {
+            "marks": self._finder.marks,
+            "powers": self._finder.ranking.powers,
+            "credit": self._finder.credit,
+        }
+        own = {"clocks": clocks, "air": self._interference.state}
+        return self.window.checkpoint() | search | self._conditions.checkpoint() | own
 
     def restore(self, arrays: dict[str, NDArray[Any]]) -> None:
         """Go on from a checkpoint."""
@@ -273,6 +306,7 @@ class Engine:
         self._conditions.restore(arrays)
         self._clocks, self._finder.marks = _Clocks(*clocks), arrays["marks"].copy()
         self._finder.ranking.powers = arrays["powers"].copy()
+        self._finder.credit[:], self._interference.state[:] = arrays["credit"], arrays["air"]
 
 
 def warm_up(profile: LoraProfile, live: bool) -> None:

@@ -7,6 +7,8 @@ A real chip's frequency is the ideal f(t) through one pole τ. Its phase, in cyc
 so it is the ideal chirp, τ late, except just after each step. A slot's grid is that late one.
 """
 
+from typing import Any
+
 import numpy as np
 
 from comma_sdr.jit import inline
@@ -32,8 +34,10 @@ from receiver.dsp.lora.state.packets import (
     Slot,
     carrier,
     downchirps,
+    polarity,
     slot_chips,
     slot_start,
+    upright,
 )
 from receiver.dsp.lora.state.scene import CHANGED, TILE, Scene, fits
 from receiver.dsp.lora.state.tables import MAX_Q, ROW, TAP_PHASES
@@ -104,12 +108,18 @@ def synthesise(
                     cycles -= exp(maximum(after, 0.0) * (-1 / pole)) * at_least(after, 0.0) * pole
             frequency = w * (2 * sweep)
             re, im = cis(w * w * sweep + cycles)
-            re, im, at = re * size, im * size, 2 * half * ROW + n
+            re, im, at = re * size, im * size * polarity(p), 2 * half * ROW + n
             if add:
                 re, im = re + load(wave, at), im + load(wave, at + ROW)
             store(wave, at, re)
             store(wave, at + ROW, im)
             store(wave, (4 + half) * ROW + n, frequency)
+
+
+@inline
+def slot_time(p: Packet, s: Slot, chip: float) -> Any:
+    """Of 16 chips of the window from this one on: −½ at the slot's start, and ½ at its end."""
+    return counting(chip - p.fit.origin - s.start) * (1 / (1 << p.sf)) - 0.5
 
 
 @leaf
@@ -120,7 +130,7 @@ def add_replica(scene: Scene, p: Packet, i: int, sign: float) -> float:
     """
     s, residual = scene.slots[p.slot0 + i], scene.residual
     first, count = span(p, s)
-    row = residual.shape[2]
+    row, fading = residual.shape[2], p.fit.doppler > 0
     wanted = scene.rules.cancel and (scene.rules.soft or s.known) and s.weight > _NEGLIGIBLE
     if not wanted or first < 0 or first + count > scene.chips:
         return 0.0
@@ -135,6 +145,12 @@ def add_replica(scene: Scene, p: Packet, i: int, sign: float) -> float:
         for half in range(2):
             at, own = (4 * m + 2 * half) * row + first, 2 * half * ROW
             for n in range(0, count, LANES):
+                if fading:
+                    slope, time = (
+                        scene.slopes[p.slot0 + i, m],
+                        slot_time(p, s, first + n + half / 2),
+                    )
+                    gain_re, gain_im = time * slope.real + gain.real, time * slope.imag + gain.imag
                 re, im = load(scene.scratch.wave, own + n), load(scene.scratch.wave, own + ROW + n)
                 a, b = load(residual, at + n), load(residual, at + row + n)
                 store(residual, at + n, a + re * gain_re - im * gain_im)
@@ -208,16 +224,16 @@ def project(scene: Scene, p: Packet, i: int) -> tuple[complex, complex, float]:
         )
         energy += (gain * along).real
     scale = 1 / energy if energy else 0.0
-    return plain * scale, timing * scale, energy
+    return upright(p, plain * scale), upright(p, timing * scale), energy
 
 
 @leaf
-def _beamform(scene: Scene, slot: int, first: int, count: int) -> float:
+def _beamform(scene: Scene, slot: int, first: int, count: int, antennas: tuple[int, int]) -> float:
     """Σ_m w_m·conj(h_m)·r_m into `scene.scratch.beam`. Returns the amplitude Σ_m w_m·|h_m|²."""
     residual, beam, amplitude = scene.residual, scene.scratch.beam, 0.0
-    row, last = residual.shape[2], len(residual) - 1
-    for m in range(0, len(residual), 2):  # two at a time halves the stores
-        k = min(m + 1, last)
+    row, (lowest, stop) = residual.shape[2], antennas
+    for m in range(lowest, stop, 2):  # two at a time halves the stores
+        k = min(m + 1, stop - 1)
         g, h = scene.gains[slot, m], scene.gains[slot, k]
         v = _weight(scene, m, first, first + count)
         w = _weight(scene, k, first, first + count) * (k > m)
@@ -227,7 +243,9 @@ def _beamform(scene: Scene, slot: int, first: int, count: int) -> float:
             one, two = (4 * m + 2 * half) * row + first, (4 * k + 2 * half) * row + first
             for n in range(0, count, LANES):
                 to = 2 * half * ROW + n
-                a, b = (load(beam, to), load(beam, to + ROW)) if m else (splat(0.0), splat(0.0))
+                a = b = splat(0.0)
+                if m > lowest:
+                    a, b = load(beam, to), load(beam, to + ROW)
                 re, im = load(residual, one + n), load(residual, one + row + n)
                 a, b = a + re * g_re + im * g_im, b + im * g_re - re * g_im
                 re, im = load(residual, two + n), load(residual, two + row + n)
@@ -237,8 +255,8 @@ def _beamform(scene: Scene, slot: int, first: int, count: int) -> float:
 
 
 @leaf
-def beamform_and_resample(scene: Scene, p: Packet, i: int) -> bool:
-    """Beamform, and filter onto the slot's own chips, so that its chirp has the amplitude 1/q.
+def beamform_and_resample(scene: Scene, p: Packet, i: int, antennas: tuple[int, int]) -> bool:
+    """Beamform a range of antennas, and filter onto the slot's chips. Its chirp becomes 1/q.
 
     The chips go to the first two rows of the scratch `bins`. False if the slot has no samples.
     """
@@ -250,7 +268,7 @@ def beamform_and_resample(scene: Scene, p: Packet, i: int) -> bool:
     for low in range(0, q, piece):
         time = start + low + p.fit.clock * (low + piece / 2)
         first = int(time) + 1 - HALF_SPAN_CHIPS
-        energy += piece * _beamform(scene, p.slot0 + i, first, piece + LANES)
+        energy += piece * _beamform(scene, p.slot0 + i, first, piece + LANES, antennas)
         for half in range(2):
             phase, slope = carrier(p, s, i, first + half / 2 - p.fit.origin)
             for n in range(0, piece + LANES, LANES):
@@ -258,7 +276,7 @@ def beamform_and_resample(scene: Scene, p: Packet, i: int) -> bool:
                 carrier_re, carrier_im = cis(counting(n) * slope + phase)
                 re, im = times_conj(
                     load(scene.scratch.beam, at),
-                    load(scene.scratch.beam, at + ROW),
+                    load(scene.scratch.beam, at + ROW) * polarity(p),
                     carrier_re,
                     carrier_im,
                 )

@@ -52,7 +52,9 @@ class Report:
         chips += window.first_chip - span.first_chip
         cfo_bins = fit["cfo"] + scene.slots["cfo"][p["slot0"] + header["upchirps"]]
         cfo_bins[header["inverted"]] *= -1  # such a fit is of the conjugate
-        power_db = 10 * np.log10(fit["power"].astype(np.float64) + 1e-60)
+        power_db = 10 * np.log10(
+            (fit["power"] + fit["side_power"].clip(0)).astype(np.float64) + 1e-60
+        )
         columns = (
             chips, p["sf"], (header["count"] - verdict["late"] - 0.75) * q / bandwidth_hz,
             cfo_bins * bandwidth_hz / q, power_db - 10 * math.log10(noise),

@@ -9,6 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from receiver.dsp.core.linking import Reals1, Reals2, entry, inner, leaf
+from receiver.dsp.lora.acquisition.budget import (
+    BEST_WAITING,
+    CREDIT,
+    HEADLESS_COST,
+    PACKET_PAY,
+    SINCE,
+    STEP_COST,
+    WHOLE_AT,
+)
 from receiver.dsp.lora.acquisition.runs import (
     AMPLE,
     FIRST_DOWN,
@@ -16,45 +25,37 @@ from receiver.dsp.lora.acquisition.runs import (
     LAST_DOWN,
     REACH,
     blank,
+    d_step,
     end_scores,
     first_gain,
     fit_run,
+    fit_upchirps,
 )
-from receiver.dsp.lora.acquisition.search import RUN
+from receiver.dsp.lora.acquisition.search import FADES, RUN
 from receiver.dsp.lora.acquisition.starts import (
     FEWEST_UPCHIRPS,
     start_prior,
     start_scores,
     usual_nats,
 )
-from receiver.dsp.lora.decoding.duplicates import is_leftover, is_new
+from receiver.dsp.lora.decoding.duplicates import earlier_upchirps, is_leftover, is_new
 from receiver.dsp.lora.decoding.header import read_header, tell_low_rate
-from receiver.dsp.lora.detection.updates import (
-    measure,
-    noise_reduction,
-    observe,
-    refit,
-    subtract,
-    update,
-)
+from receiver.dsp.lora.detection.slots import measure
+from receiver.dsp.lora.detection.updates import noise_reduction, observe, refit, subtract, update
 from receiver.dsp.lora.replica import CHIP_POLE
-from receiver.dsp.lora.state.packets import OPEN, Packet, downchirps
-from receiver.dsp.lora.state.scene import Scene, fits
-from receiver.dsp.lora.state.tables import MAX_COSTS, MAX_SLOTS
+from receiver.dsp.lora.state.packets import DECODED, HEADLESS, OPEN, Packet, downchirps, is_train
+from receiver.dsp.lora.state.scene import INVERTED, Scene, fits
+from receiver.dsp.lora.state.tables import MAX_COSTS, MAX_SLOTS, MAX_UPCHIRPS
+from receiver.dsp.lora.tracking.echoes import follow_echoes
+from receiver.dsp.lora.tracking.fading import UNPREDICTABLE, is_misread
+from receiver.dsp.lora.tracking.offsets import place
 
 FIRST_BLOCK = 8  # chirps, which hold the header
 LONG_BLOCK = 24  # chirps that decide between readings which the first block leaves close
 FADED, REFUSED, ACCEPTED, WAITING = range(4)
-# The rows of a frame's search `budget`, each by spreading factor: from when on the preambles that
-# the window's end cuts short are needed, when the first will be whole, the best of their scores,
-# and what is left to spend on peaks.
-SINCE, WHOLE_AT, BEST_WAITING, CREDIT = range(4)
-# A foreign signal or a hopeless crowd has peaks without end. So only packets pay for more.
-_CREDIBLE = 3.0  # wrong chirps that are expected up to the header's end
-_FIRST_CREDIT, _CREDIT_A_SLOT, _CREDIT_A_PACKET, _HEADLESS_COST = 12.0, 0.6, 12.0, 2.0
-
+_CREDIBLE = 3.0  # wrong chirps that are expected up to the header's end, in a packet that pays
 _COHERENT = 0.85  # a first block this much in phase needs no second reading
-_CHIP_NATS = 1.0  # most packets are a real chip's
+_CHIP_NATS, _MOVING_CHIP_NATS = 1.0, 6.0  # most packets are a real chip's, and all that move
 _READINGS, _CLOSE_NATS = 5, 7.0  # how many are tried, if they are this close to the best
 _WORTH_TRYING_NATS, _ACCEPTED_NATS = -5.0, 0.0  # of the downchirps; with the first block
 _FADED_SHARE = 0.75  # of the threshold: a peak that is left with less was another packet's sidelobe
@@ -63,24 +64,21 @@ _LOUD, _LOUD_UPDATES, _CONVERGING = 40.0, 4, 3.0
 _SURELY_WAITING = 16  # slots from the window's end
 _SIDELOBE = 8.0  # a peak this much under a preamble that is still to be subtracted waits with it
 _GAIN_UPCHIRPS = 8  # the last of a long preamble, which give the first channel estimate
+# A run that fails is tried as a fading one if its score is so many times the threshold; one with no
+# header, if its pulses also differ by this share. Such a packet needs a header or this evidence.
+_UNSTEADY, _AMPLE_PEAK, _FADING_NATS = 0.02, 1.6, 25.0
+_VERY_UNSTEADY, _LONG_SLOT_S = 0.6, 6e-3  # in shorter slots, a neighbour is the likelier cause
+_FEW_CHIRPS = 0.9  # so unsteady a run is three equal chirps, or another polarity's downchirps
+_TRAIN_UPCHIRPS = 28  # a run that goes on for more is cancelled. MeshCore's 32 have ended by then
+_FADING_READINGS, _FADING_CLOSE_NATS = 3, 20.0  # a fade can take a whole downchirp's evidence
 _PREAMBLE_AND_HEADER = 20.5  # slots of the usual packet
-
-
-def new_budget(chips: int, least_slots: int) -> Reals2:
-    """For a frame of this length, whose searches cover at least so many slots."""
-    budget = np.zeros((4, 13))
-    budget[:BEST_WAITING] = np.inf
-    budget[CREDIT] = _FIRST_CREDIT + _CREDIT_A_SLOT * np.maximum(
-        chips >> np.arange(13), least_slots
-    )
-    return budget
 
 
 @leaf
 def _fit_preamble(
     scene: Scene, p: Packet, upchirps: int, down: float, cfo: float, clock: float
 ) -> None:
-    q = 1 << p.sf
+    q, drift = 1 << p.sf, p.fit.drift
     p.header.upchirps, p.fit.origin, p.fit.cfo, p.fit.clock = (
         upchirps,
         down - (upchirps + 2) * q,
@@ -102,11 +100,17 @@ def _fit_preamble(
         s = scene.slots[p.slot0 + i]
         s.delay = clock * q * (i + 0.5 - upchirps - 2)
         s.known = i < upchirps or downchirps(p) <= i < p.header.data
-    first_gain(scene, p, max(0, upchirps - _GAIN_UPCHIRPS), upchirps)
-    for i in range(upchirps):
-        measure(scene, p, i, 0.0)
-    if scene.slots[p.slot0 + upchirps - 2].precision > AMPLE:
-        refit(scene, p, 0, upchirps)
+        if p.fit.doppler:
+            place(scene, p, i, drift * (i - upchirps - 2) - s.delay, 0.0, 0.0)
+    if p.fit.doppler:
+        fit_upchirps(scene, p, upchirps)
+        p.observed, p.fit.power = upchirps, max(p.fit.power, 1e-20)
+    else:
+        first_gain(scene, p, max(0, upchirps - _GAIN_UPCHIRPS), upchirps)
+        for i in range(upchirps):
+            measure(scene, p, i, 0.0)
+        if scene.slots[p.slot0 + upchirps - 2].precision > AMPLE:
+            refit(scene, p, 0, upchirps)
     observe(scene, p, upchirps, upchirps + 4, False)
     refit(scene, p, 0, upchirps + 4)
 
@@ -130,7 +134,8 @@ def _fit_data(scene: Scene, p: Packet, software: bool, chirps: int) -> float:
     for i in range(p.observed + 1, p.header.data):
         scene.slots[p.slot0 + i].chirp = software
     observe(scene, p, p.observed, p.header.data + chirps, False)
-    return _evidence(scene, p, p.header.data, p.header.data + chirps) - _CHIP_NATS * software
+    prior = _MOVING_CHIP_NATS if p.fit.doppler else _CHIP_NATS
+    return _evidence(scene, p, p.header.data, p.header.data + chirps) - prior * software
 
 
 @leaf
@@ -148,8 +153,8 @@ def _readings(scene: Scene, p: Packet, up: Reals1, down: Reals2, nats: float) ->
     """The best few, as rows of: upchirps, the downchirps' time, the offset, their evidence."""
     q, rows, count, best = 1 << p.sf, np.empty((_READINGS, 4)), 0, -np.inf
     choices = np.log((LAST_DOWN - FIRST_DOWN) * down.shape[1] / 2)
-    starts = np.empty(0)
-    while count < _READINGS:
+    starts, wide = np.empty(0), int(p.fit.doppler > 0)  # its tracker pulls in half a bin
+    while count < (_FADING_READINGS if p.fit.doppler else _READINGS):
         score, slot, column, before = -np.inf, 0, 0, 0.0
         for i in range(FIRST_DOWN, LAST_DOWN + 1):
             for k in range(down.shape[1]):
@@ -157,9 +162,13 @@ def _readings(scene: Scene, p: Packet, up: Reals1, down: Reals2, nats: float) ->
                     score, slot, column = before + down[i, k], i, k
             before += up[i - 2]
         best, evidence = max(best, score), down[slot, column] - choices
-        if score < best - _CLOSE_NATS or evidence < _WORTH_TRYING_NATS:
+        if (
+            score < best - (_FADING_CLOSE_NATS if wide else _CLOSE_NATS)
+            or evidence < _WORTH_TRYING_NATS
+        ):
             break
-        down[slot, column] = -np.inf
+        for k in range(max(column - wide, 0), min(column + wide + 1, down.shape[1])):
+            down[slot, k] = -np.inf
         starts = starts if count else start_scores(scene, p)
         upchirps, likeliest = FEWEST_UPCHIRPS, -np.inf
         for n in range(len(starts)):
@@ -167,7 +176,7 @@ def _readings(scene: Scene, p: Packet, up: Reals1, down: Reals2, nats: float) ->
             likelihood = starts[n] + start_prior(total, nats)
             if likelihood > likeliest:
                 upchirps, likeliest = total, likelihood
-        s, d = scene.slots[p.slot0 + slot], column - down.shape[1] // 2
+        s, d = scene.slots[p.slot0 + slot], (column - down.shape[1] // 2) * d_step(p)
         rows[count, 0], rows[count, 1] = (
             upchirps,
             p.fit.origin + slot * q + s.delay + d - p.fit.clock * q / 2,
@@ -192,7 +201,7 @@ def _choose(scene: Scene, p: Packet, readings: Reals2, clock: float, nats: float
             scores[n >> 1, form] = -np.inf
             if fitted >> 1 != n >> 1:
                 _fit_preamble(scene, p, int(row[0]), row[1], row[2], clock)
-            elif chirps == FIRST_BLOCK and _coherence(scene, p) > _COHERENT:
+            elif chirps == FIRST_BLOCK and not p.fit.doppler and _coherence(scene, p) > _COHERENT:
                 continue
             block, fitted = _fit_data(scene, p, form > 0, chirps), n
             score = _evidence(scene, p, 0, p.header.upchirps + 4) + max(
@@ -206,9 +215,8 @@ def _choose(scene: Scene, p: Packet, readings: Reals2, clock: float, nats: float
             return False
         for n in range(2 * len(readings)):
             rivals += scores[n >> 1, n & 1] > best - _CLOSE_NATS
-        if rivals < 2 or not fits(
-            scene, np.inf, p.fit.origin + (p.header.data + LONG_BLOCK << p.sf)
-        ):
+        end = p.fit.origin + (p.header.data + LONG_BLOCK << p.sf)
+        if rivals < 2 or p.fit.doppler or not fits(scene, np.inf, end):
             break
     row = readings[chosen >> 1]
     if fitted >> 1 != chosen >> 1:
@@ -225,20 +233,48 @@ def _earliest(scene: Scene, p: Packet) -> float:
 
 
 @inner
-def _acquire(scene: Scene, k: int, start: float, least: float) -> tuple[int, float]:
+def _fit_train(scene: Scene, p: Packet, peak: Reals1, upchirps: int) -> tuple[int, float]:
+    """Make so many upchirps from a peak on a packet of their own, which needs no decoding."""
+    q, p.fit.cfo = 1 << p.sf, peak[1]
+    fit_run(scene, p, peak[0] + peak[1], 0.0)
+    before = min(int(start_scores(scene, p).argmax()) - FIRST_SURE, _TRAIN_UPCHIRPS)
+    fit_run(scene, p, peak[0] + peak[1] - before * q, 0.0)
+    count = p.header.upchirps = p.header.count = min(upchirps + before, MAX_UPCHIRPS)
+    p.header.data, p.state, p.verdict.counted, p.observed = count, DECODED, True, 0
+    blank(scene, p, count)
+    first_gain(scene, p, 0, RUN)
+    p.observed, p.fit.power = 1, max(p.fit.power, 1e-20)
+    observe(scene, p, 1, count, False)
+    refit(scene, p, 0, count)
+    return ACCEPTED, p.fit.origin + count * q
+
+
+@inner
+def _acquire(
+    scene: Scene, peak: Reals1, slope: int, fading: bool, credit: Reals1
+) -> tuple[int, float]:
     """What came of a peak, and if it has to wait for more samples, from when on they are needed."""
-    p = scene.packets[k]
-    q = 1 << p.sf
-    if not fit_run(scene, p, start, least) or is_leftover(scene, k):
+    k = scene.used[0]
+    scene.packets[k] = scene.tables.blank_packet
+    p, q = scene.packets[k], 1 << slope % INVERTED
+    p.sf, p.header.inverted, p.fit.cfo = slope % INVERTED, slope >= INVERTED, peak[1]
+    p.slot0, p.cost0, p.fit.doppler = scene.used[1], scene.used[2], UNPREDICTABLE * fading
+    if not fit_run(scene, p, peak[0] + peak[1], _FADED_SHARE * peak[3]):
         return FADED, 0.0
+    if is_leftover(scene, k, peak[4]):
+        return FADED, 0.0
+    walked = 0
     while True:
         if not fits(scene, np.inf, p.fit.origin + REACH * q):
+            if walked >= _TRAIN_UPCHIRPS:
+                return _fit_train(scene, p, peak, walked - FIRST_SURE)
             return WAITING, _earliest(scene, p)
         up, down = end_scores(scene, p)
         if min(up[RUN] + up[RUN + 1], up[RUN + 2] + up[RUN + 3]) <= 0 or up[RUN + 2] <= 0:
             break
+        credit[slope] -= STEP_COST * (walked < _TRAIN_UPCHIRPS)
         ahead = scene.slots[p.slot0 + FIRST_SURE]  # a long preamble: move on towards its end
-        p.fit.cfo += ahead.cfo
+        p.fit.cfo, walked = p.fit.cfo + ahead.cfo, walked + FIRST_SURE
         if not fit_run(scene, p, p.fit.origin + FIRST_SURE * q + ahead.delay, 0.0):
             return REFUSED, 0.0
     nats = usual_nats(scene)
@@ -249,47 +285,83 @@ def _acquire(scene: Scene, k: int, start: float, least: float) -> tuple[int, flo
         ):
             return WAITING, _earliest(scene, p)
     if not (len(readings) and _choose(scene, p, readings, clock, nats)):
-        return REFUSED, 0.0
+        return (
+            _fit_train(scene, p, peak, walked + RUN)
+            if walked >= _TRAIN_UPCHIRPS
+            else (REFUSED, 0.0)
+        )
     refit(scene, p, 0, p.header.count)
-    return (ACCEPTED if is_new(scene, k) else REFUSED), 0.0
+    if is_misread(scene, p) or not is_new(scene, k):
+        return REFUSED, 0.0
+    read_header(scene, p)
+    errors = 0.0
+    for i in range(p.header.data, p.header.data + FIRST_BLOCK * fading):
+        errors += 1 - scene.slots[p.slot0 + i].weight
+    doubtful = p.fit.evidence < _FADING_NATS if fading else peak[4] > _FEW_CHIRPS
+    # A fading packet takes any chirp for its own, so a false one would rob its neighbours.
+    return (REFUSED if (doubtful and p.state != OPEN) or errors > _CREDIBLE else ACCEPTED), 0.0
+
+
+@inner
+def _try_models(scene: Scene, peak: Reals1, slope: int, credit: Reals1) -> tuple[int, float]:
+    """The likelier of a steady and a fading channel, and the other if that reads no header."""
+    p, ample = scene.packets[scene.used[0]], peak[2] > _AMPLE_PEAK
+    long_slots = 1 << slope % INVERTED > _LONG_SLOT_S * scene.rules.bandwidth_hz
+    fading = peak[4] >= FADES or (ample and long_slots and peak[4] > _VERY_UNSTEADY)
+    first, start = _acquire(scene, peak, slope, fading, credit)
+    headless = first == ACCEPTED and p.state == HEADLESS
+    headless = headless and (peak[4] > _UNSTEADY or p.fit.evidence > _FADING_NATS)
+    if not (ample and (first == REFUSED or headless) and peak[4] < _FEW_CHIRPS):
+        return first, start
+    second, start = _acquire(scene, peak, slope, not fading, credit)
+    if second == WAITING or (second == ACCEPTED and (p.state == OPEN or first == REFUSED)):
+        return second, start
+    return (REFUSED, 0.0) if first == REFUSED else _acquire(scene, peak, slope, fading, credit)
 
 
 @entry
-def acquire(scene: Scene, peaks: Reals2, sf: int, budget: Reals2) -> int:
+def acquire(scene: Scene, peaks: Reals2, slope: int, budget: Reals2) -> int:
     """Try peaks in order, each on the residual as it is by then, and subtract what is found.
 
     The peaks are as `find_peaks` gives them. Returns how many there was room to try.
     """
-    used, since, waiting = scene.used, budget[SINCE], budget[BEST_WAITING]
+    used, since, waiting, sf = scene.used, budget[SINCE], budget[BEST_WAITING], slope % INVERTED
     for n in range(len(peaks)):
         k, time = used[0], peaks[n, 0]
         room = used[1] + MAX_SLOTS <= len(scene.slots) and used[2] + MAX_COSTS <= len(scene.costs)
         if k == len(scene.packets) or not room:
             return n
-        if budget[CREDIT, sf] <= 0:
+        if budget[CREDIT, slope] <= 0:
             break
-        start, outcome, p = since[sf], WAITING, scene.packets[k]
-        late = time > scene.chips - (_SURELY_WAITING << sf) or _SIDELOBE * peaks[n, 2] < waiting[sf]
+        start, outcome, p = since[slope], WAITING, scene.packets[k]
+        late = (
+            time > scene.chips - (_SURELY_WAITING << sf) or _SIDELOBE * peaks[n, 2] < waiting[slope]
+        )
         if not (time > start and late):
-            scene.packets[k] = scene.tables.blank_packet
-            p.sf, p.fit.cfo, p.slot0, p.cost0 = sf, peaks[n, 1], used[1], used[2]
-            outcome, start = _acquire(scene, k, time + p.fit.cfo, _FADED_SHARE * peaks[n, 3])
-        budget[CREDIT, sf] -= outcome == REFUSED
+            outcome, start = _try_models(scene, peaks[n], slope, budget[CREDIT])
+        budget[CREDIT, slope] -= outcome == REFUSED
         if outcome == WAITING:
-            since[sf], waiting[sf] = min(since[sf], start), max(waiting[sf], peaks[n, 2])
+            since[slope] = min(since[slope], start)
+            waiting[slope] = max(waiting[slope], peaks[n, 2])
             whole_at = time + _PREAMBLE_AND_HEADER * (1 << sf)
-            budget[WHOLE_AT, sf] = min(budget[WHOLE_AT, sf], whole_at)
+            budget[WHOLE_AT, slope] = min(budget[WHOLE_AT, slope], whole_at)
         elif outcome == ACCEPTED:
             subtract(scene, p, 0)
-            read_header(scene, p)
+            p.verdict.late = -earlier_upchirps(scene, k)
             paying = p.state == OPEN and p.fit.symbol_errors < _CREDIBLE
-            budget[CREDIT, sf] += _CREDIT_A_PACKET if paying else -_HEADLESS_COST
+            budget[CREDIT, slope] += PACKET_PAY if paying else -HEADLESS_COST
             p.room, esn0 = p.header.count, p.fit.power * p.schedule.inverse_noise * (1 << sf)
             for done in range(_LOUD_UPDATES * (esn0 * len(scene.residual) > _LOUD)):
-                tell_low_rate(scene, p)  # or a longer packet's last chirps would pass for packets
-                p.room = max(p.room, p.header.count)
-                if p.state == OPEN and (not done or noise_reduction(scene, p) > _CONVERGING):
+                longer, p.room = p.header.count > p.room, max(p.room, p.header.count)
+                if p.state == OPEN and (
+                    longer or not done or noise_reduction(scene, p) > _CONVERGING
+                ):
                     update(scene, p)
+                    tell_low_rate(scene, p)
+            p.room = max(p.room, p.header.count)
+            if is_train(p) and noise_reduction(scene, p) > _CONVERGING:
+                update(scene, p)
+            follow_echoes(scene, p, 0)
             # Without its own power, or a loud packet that fails would be found afresh for ever.
             p.schedule.first_inverse_noise = noise_reduction(scene, p) * p.schedule.inverse_noise
             used[0], used[1] = k + 1, used[1] + p.room

@@ -6,10 +6,12 @@ import time
 import numpy as np
 from numpy.typing import NDArray
 
+from comma_sdr.air.lora_profile import LoraProfile
 from comma_sdr.machine import reserved
 from receiver.dsp.core.linking import Ints2, Reals2, entry
 from receiver.dsp.core.planar import Ints, Reals
-from receiver.dsp.lora.acquisition.acquire import CREDIT, SINCE, WHOLE_AT, acquire, new_budget
+from receiver.dsp.lora.acquisition.acquire import acquire
+from receiver.dsp.lora.acquisition.budget import CREDIT, SINCE, WHOLE_AT, new_budget, renew
 from receiver.dsp.lora.acquisition.search import (
     ECONOMICAL_HOP,
     MOST_PEAKS,
@@ -24,8 +26,9 @@ from receiver.dsp.lora.acquisition.shedding import Ranking
 from receiver.dsp.lora.detection.updates import live_slots, noise_reduction, restore
 from receiver.dsp.lora.effort import Effort
 from receiver.dsp.lora.state.packets import DROPPED, HEADLESS, OPEN
-from receiver.dsp.lora.state.scene import TILE, UNDECIMATED, Scene, weigh
+from receiver.dsp.lora.state.scene import INVERTED, TILE, UNDECIMATED, Scene, weigh
 from receiver.dsp.lora.state.window import Window
+from receiver.dsp.lora.tracking.fading import is_misread
 
 # New slots that one spreading factor's search waits for, since it must go over a run's length
 # again. With that length they make the shortest packet, so no message waits.
@@ -38,6 +41,7 @@ _CLEAR_PEAK = 1.6  # times the threshold: no chance peak is so high
 _CROWDED = 0.15  # of the power, still to be cancelled
 _NO_SAMPLES = 1e-12  # what a running sum leaves of zero
 _USUAL_OCTAVE = 19  # of chips: every window but for a caller's own long frames
+_INVERTED_HOLD_CHIPS = 1 << 21  # 17 s at 125 kHz: a busy neighbour has sent again by then
 _MOST_SPANS = 256  # of one search
 
 
@@ -48,15 +52,28 @@ def strongest_first(power: Reals, time: Reals) -> Ints:
 
 
 class Finder:
-    """Knows how far each spreading factor has been searched, in chips since the stream began."""
+    """Knows how far each slope has been searched, in chips since the stream began.
 
-    def __init__(self, window: Window, factors: tuple[int, ...], comma: bool) -> None:
-        self._window, self._scene, self._factors = window, window.scene, factors
-        self._hop = THOROUGH_HOP if len(factors) == 1 or comma else ECONOMICAL_HOP
+    Inverted packets that nobody wants are only searched for where the air is loud, and only while
+    some have been heard lately or `suspect_inverted` has been called.
+    """
+
+    def __init__(
+        self, window: Window, factors: tuple[int, ...], profile: LoraProfile, channel: int
+    ) -> None:
+        self._window, self._scene = window, window.scene
+        # Long packets go first: each one that is cancelled later has the others searched for again.
+        self._upright, self._inverted = factors[::-1], tuple(sf + INVERTED for sf in factors[::-1])
+        self._slopes, self._wants_inverted = self._upright, profile.delivers(True)
+        self._hop = THOROUGH_HOP if len(factors) == 1 or profile.code == "comma" else ECONOMICAL_HOP
         # Runs that start before the first row are searched, until the window reaches the second.
-        # Those before the third have been, at least once.
-        self.marks = np.full((3, 13), window.first_chip, np.int64)
-        self.ranking = Ranking()
+        # Those before the third have been, at least once. The last column has no spreading factor:
+        # its first row says until when inverted packets are searched for.
+        self.marks = np.full((3, 2 * INVERTED + 1), window.first_chip, np.int64)
+        # A plan's channels take turns at the long searches, or every message would wait for all.
+        self.marks[1, :INVERTED] += (_BATCH_SLOTS << np.arange(INVERTED)) * (3 * channel % 8) // 8
+        self.ranking, self._budget = Ranking(), new_budget()
+        self.credit = self._budget[CREDIT]
         self.shed = 0  # clear preambles of this frame that were left for want of time
         self.searching_s, self._antennas = 0.0, np.empty(0, np.int64)
         self._peaks, self._spans = (
@@ -64,121 +81,149 @@ class Finder:
             np.empty((_MOST_SPANS, 2), np.int64),
         )
 
-    def begin(self, chips: int, last: bool, effort: Effort) -> bool:
-        """Start on a frame of so many chips. False if no spreading factor is due a search."""
-        end, (horizon, due, _) = self._window.first_chip + self._scene.chips, self.marks
-        factors = [sf for sf in self._factors if last or end >= due[sf]]
-        for sf in factors:
-            horizon[sf], due[sf] = end - (RUN + 1 << sf), end + (_BATCH_SLOTS << sf)
-        self._budget, self._effort = new_budget(chips, _BATCH_SLOTS), effort
-        self.shed, self.searching_s = 0, 0.0
+    @property
+    def _end(self) -> int:
+        return self._window.first_chip + self._scene.chips
+
+    def begin(self, chips: int, last: bool, effort: Effort, loud_weight: float) -> bool:
+        """Start on a frame of so many chips. False if no slope is due a search."""
+        end, (horizon, due, _) = self._end, self.marks
+        inverted = self._wants_inverted or end - chips < horizon[-1]
+        self._slopes = self._upright + self._inverted * bool(inverted)
+        slopes = [slope for slope in self._slopes if last or end >= due[slope]]
+        for slope in slopes:
+            sf = slope % INVERTED
+            horizon[slope], due[slope] = end - (RUN + 1 << sf), end + (_BATCH_SLOTS << sf)
+        renew(self._budget, chips, slopes)
+        self._effort = effort
+        self._loud_weight = np.inf if self._wants_inverted else loud_weight
         self._antennas = np.flatnonzero(self._scene.weights[:, : self._scene.chips // TILE].any(1))
         scene, octave = self._scene, max(self._scene.chips.bit_length(), _USUAL_OCTAVE)
         space = decimated_space(len(scene.residual), octave, threading.get_ident())
         if space is not getattr(scene, "decimated", None):
             scene.decimated = space
-        scene.stale[:] |= UNDECIMATED  # another channel has used it since
-        return bool(factors)
+        self._decimated_inverted: bool | None = None  # another channel has used it since
+        return bool(slopes)
+
+    def suspect_inverted(self) -> bool:
+        """Search for inverted packets from the next `begin` on. False if that is done anyway."""
+        if len(self._slopes) > len(self._upright):
+            return False
+        self.marks[0, -1], self.marks[1, INVERTED:] = self._end, self._end
+        return True
 
     def end(self) -> int:
         """End the frame. Returns the window's first chip that a later search needs."""
         first, (horizon, due, _) = self._window.first_chip, self.marks
         since, whole_at = self._budget[SINCE].tolist(), self._budget[WHOLE_AT].tolist()
-        for sf in self._factors:
-            if since[sf] < np.inf:
-                self._scene.searched[sf, max(int(since[sf]), 0) // TILE :] = 0
-                horizon[sf] = min(horizon[sf], first + int(since[sf]))
-                due[sf] = min(
-                    due[sf], first + max(int(whole_at[sf]), self._scene.chips + (2 << sf))
-                )
-        return int(min(horizon[sf] - (3 << sf) for sf in self._factors)) - first
+        for slope in self._slopes:
+            if since[slope] < np.inf:
+                self._scene.searched[slope, max(int(since[slope]), 0) // TILE :] = 0
+                horizon[slope] = min(horizon[slope], first + int(since[slope]))
+                soonest = self._scene.chips + (2 << slope % INVERTED)
+                due[slope] = min(due[slope], first + max(int(whole_at[slope]), soonest))
+                if slope >= INVERTED:
+                    horizon[-1] = max(horizon[-1], due[slope])
+        return int(min(horizon[k] - (3 << k % INVERTED) for k in self._slopes)) - first
 
     def has_more(self) -> bool:
         """Whether a search might find something new."""
-        return any(self._unsearched(sf, False) for sf in self._factors)
+        return any(self._unsearched(slope, False) for slope in self._slopes)
 
-    def find(self) -> None:
+    def find(self, reread: bool) -> None:
         """Add new packets to the scene, with their preambles and first blocks subtracted."""
         scene = self._scene
-        if len(scene.packets) and _drop_misread(scene):
+        if reread and len(scene.packets) and _drop_misread(scene):
             dropped = scene.packets["state"] == DROPPED
             self._search_again(scene.packets[dropped])
             self._window.keep(np.flatnonzero(~dropped))
         before = len(scene.packets)
-        # Long packets go first: each one that is cancelled later has the others searched for again.
-        for sf in self._factors[::-1]:
-            if not len(peaks := self._search(sf)):
+        for slope in self._slopes:
+            if not len(peaks := self._search(slope)):
                 continue
             clear = peaks[:, 2] > _CLEAR_PEAK
-            self._acquire(peaks[clear], sf)
+            self._acquire(peaks[clear], slope)
             faint = peaks[~clear]
             if len(faint) and len(scene.packets) > before and scene.rules["soft"]:
                 # A faint peak among chirps that are about to be cancelled is mostly theirs.
                 tiles = (faint[:, 0] // TILE).clip(0, scene.chips // TILE - 1).astype(np.int64)
                 later = _uncancelled(scene, before)[tiles] > _CROWDED
-                scene.searched[sf, tiles[later]], faint = 0, faint[~later]
-            self._acquire(faint, sf)
-        if len(scene.packets) > before:
-            self._search_again(scene.packets[before:])
+                scene.searched[slope, tiles[later]], faint = 0, faint[~later]
+            self._acquire(faint, slope)
+        if len(new := scene.packets[before:]):
+            self._search_again(new)
             weigh(scene, 0, scene.chips)
+            if (new["header"]["inverted"] & (new["state"] == OPEN)).any():
+                self.marks[0, -1] = self._end + _INVERTED_HOLD_CHIPS
 
-    def _unsearched(self, sf: int, mark: bool) -> int:
-        horizon = int(self.marks[0, sf]) - self._window.first_chip
-        paying = self._budget[CREDIT, sf] > 0
-        return unsearched(self._scene, sf, horizon, mark, self._spans) if paying else 0
+    def _unsearched(self, slope: int, mark: bool) -> int:
+        if self._budget[CREDIT, slope] <= 0:
+            return 0
+        horizon = int(self.marks[0, slope]) - self._window.first_chip
+        most = self._loud_weight if slope >= INVERTED else np.inf
+        return unsearched(self._scene, slope, horizon, most, mark, self._spans)
 
-    def _search(self, sf: int) -> Reals2:
+    def _search(self, slope: int) -> Reals2:
         """Peaks as `find_peaks` gives them, strongest first."""
-        scene, q, count = self._scene, 1 << sf, 0
-        if not (spans := self._unsearched(sf, True)):
+        scene, (inverted, sf), count = self._scene, divmod(slope, INVERTED), 0
+        if not (spans := self._unsearched(slope, True)):
             return self._peaks[:0]
+        if self._decimated_inverted != inverted:
+            scene.stale[:] |= UNDECIMATED
+            self._decimated_inverted = bool(inverted)
         antennas = self._antennas
         used = antennas[: max(len(antennas) >> self._effort.halvings, 2)]
-        space = search_space(q, self._hop, len(scene.residual), threading.get_ident())
-        levels = thresholds(q, self._hop, len(used), float(scene.rules["weakest"]))
+        space = search_space(1 << sf, self._hop, len(scene.residual), threading.get_ident())
+        levels = thresholds(1 << sf, self._hop, len(used), float(scene.rules["weakest"]))
         self.searching_s -= time.monotonic()
         for first, stop in self._spans[:spans].tolist():
-            count += find_peaks(scene, space, used, first, stop, levels, self._peaks[count:])
+            rows = self._peaks[count:]
+            count += find_peaks(scene, space, used, bool(inverted), first, stop, levels, rows)
         self.searching_s += time.monotonic()
-        peaks, fresh_from = self._peaks[:count], self.marks[2, sf] - self._window.first_chip
-        self.marks[2, sf] = max(self.marks[2, sf], self.marks[0, sf])
-        if count:
+        peaks, fresh_from = self._peaks[:count], self.marks[2, slope] - self._window.first_chip
+        self.marks[2, slope] = max(self.marks[2, slope], self.marks[0, slope])
+        if count and (self._wants_inverted or not inverted):
             peaks, shed = self.ranking.shed(self._window, peaks, sf, self._effort.shed, fresh_from)
             self.shed += shed
         return peaks[strongest_first(peaks[:, 2], peaks[:, 0])] if len(peaks) > 1 else peaks
 
-    def _acquire(self, peaks: Reals2, sf: int) -> None:
+    def _acquire(self, peaks: Reals2, slope: int) -> None:
         scene = self._scene
         while len(peaks):
             self._window.keep(np.arange(len(scene.packets)), len(peaks))
-            peaks = peaks[acquire(scene, peaks, sf, self._budget) :]
+            peaks = peaks[acquire(scene, peaks, slope, self._budget) :]
             scene.packets = scene.packets[: scene.used[0]]
 
     def _search_again(self, p: NDArray) -> None:
         """Around some preambles: one may have hidden another at the same lag, or be dropped."""
-        columns = p["fit"]["origin"], p["sf"], p["header"]["upchirps"]
-        for origin, sf, upchirps in zip(*(column.tolist() for column in columns), strict=True):
+        columns = p["fit"]["origin"], p["sf"], p["header"]["upchirps"], p["header"]["inverted"]
+        for origin, sf, upchirps, inverted in zip(*(c.tolist() for c in columns), strict=True):
             first, stop = int(origin) - (3 << sf), int(origin) + (upchirps - 3 << sf)
-            self._scene.searched[sf, max(first, 0) // TILE : max(stop, 0) // TILE + 1] = 0
+            row = self._scene.searched[sf + INVERTED * inverted]
+            row[max(first, 0) // TILE : max(stop, 0) // TILE + 1] = 0
 
 
 @entry
-def unsearched(scene: Scene, sf: int, horizon: int, mark: bool, spans: Ints2) -> int:
+def unsearched(
+    scene: Scene, slope: int, horizon: int, most: float, mark: bool, spans: Ints2
+) -> int:
     """Fill `spans` with the starts before `horizon` whose runs are clearer than when last searched.
 
-    Returns how many spans there are. With `mark`, they count as searched from now on.
+    Runs with `most` weight or more are passed over. Returns how many spans there are. With `mark`,
+    they count as searched from now on.
     """
+    sf, searched = slope % INVERTED, scene.searched[slope]
     length, total, count = -(-(RUN + 1 << sf) // TILE), 0.0, 0
     for tile in range(min(horizon // TILE + length, scene.chips // TILE) - 1):
         first = tile + 1 - length
         total += np.sqrt(scene.mean_weights[tile])
         total -= np.sqrt(scene.mean_weights[first - 1]) if first > 0 else 0
         weight = (total / length) ** 2
-        if first >= 0 and weight > max(_CLEARER * scene.searched[sf, first], _NO_SAMPLES):
+        if first >= 0 and most > weight > max(_CLEARER * searched[first], _NO_SAMPLES):
             if not count or (first * TILE - spans[count - 1, 1] > RUN << sf and count < len(spans)):
                 spans[count, 0], count = first * TILE, count + 1
             spans[count - 1, 1] = (first + 1) * TILE
-            scene.searched[sf, first] = weight if mark else scene.searched[sf, first]
+            searched[first] = weight if mark else searched[first]
     return count
 
 
@@ -191,7 +236,8 @@ def _drop_misread(scene: Scene) -> bool:
         settled = p.state == OPEN and not p.schedule.untried and p.schedule.idle > 1
         if not (settled or p.state == HEADLESS) or live_slots(scene, p)[0]:
             continue
-        limit = (_REREAD if settled else _REREAD_HEADLESS) * p.schedule.first_inverse_noise
+        doubtful = not settled or is_misread(scene, p)
+        limit = (_REREAD_HEADLESS if doubtful else _REREAD) * p.schedule.first_inverse_noise
         if (
             p.fit.origin > 1 << p.sf
             and noise_reduction(scene, p) * p.schedule.inverse_noise > limit

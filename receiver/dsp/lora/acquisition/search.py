@@ -20,14 +20,16 @@ import numpy as np
 
 from comma_sdr.jit import inline
 from comma_sdr.machine import reserved
-from receiver.dsp.core.butterflies import forward
+from receiver.dsp.core.butterflies import butterfly, forward, store_four
 from receiver.dsp.core.linking import Floats1, Floats2, Floats3, Ints1, Reals1, Reals2, entry, leaf
 from receiver.dsp.core.simd import (
+    HALF,
     LANES,
     aligned,
     lane_max,
     lane_sum,
     load,
+    load_half,
     maximum,
     splat,
     store,
@@ -36,7 +38,7 @@ from receiver.dsp.core.simd import (
 )
 from receiver.dsp.core.structs import Struct
 from receiver.dsp.lora.state.scene import TILE, UNDECIMATED, UNWEIGHED, Scene
-from receiver.dsp.lora.state.tables import MAX_Q
+from receiver.dsp.lora.state.tables import MAX_Q, ROW
 
 RUN = 7  # upchirps that are summed
 _SCREENED = 8  # slots in each sum of the screen
@@ -54,6 +56,10 @@ _SCREENED_SHARE = 0.7  # of that
 # What a run's pulses have in common, over what differs. One loud data chirp has 1/6.
 _STEADINESS = 0.7
 _SCREENED_STEADINESS = 2.0  # the best f over the mean of all: 8 for a run, and 1 for one chirp
+# A run that fades has no one f. It is known by power in most of its slots, each counted up to some
+# deviations of the noise. Slots must be long for that: 40 Hz rotates seven of SF 7 by 0.3 cycles.
+FADES = 2.0  # what differs between such a run's pulses is given as this
+_FADING_SLOT_S, _LIT, _LIT_DEVIATIONS, _SCREENED_LIT, _SCORED_LIT = 1.5e-3, 5.0, 2.5, 4.6, 3.7
 _ROUGH_SHARE = 0.55  # of a score, that is seen with the screen's f and a start one slot off
 _LAGS = 7  # half chips around a candidate's bin
 MOST_PEAKS = 1 << 13  # of one search: more are a crowd that no number of antennas separates
@@ -79,19 +85,17 @@ class Search(Struct):
 @lru_cache(maxsize=64)
 def search_space(q: int, hop: int, antennas: int, thread: int) -> Search:
     """All spreading factors and channels of one thread share its memory."""
-    s, (memory, s.candidates) = Search(), _memory(antennas, thread)
-    # Rows of a power of two would fight over the same lines of the cache.
-    rows = memory[: len(memory) // (MAX_Q + LANES) * (q + LANES)].reshape(-1, q + LANES)
+    s, (rows, s.candidates) = Search(), _memory(antennas, thread)
     s.q, s.powers, s.spectra = q, rows[: _FRACTIONS + 1], rows[_FRACTIONS + 1 :]
     s.hop, s.energy, s.pulses = hop, aligned(_SCREENED), aligned(2, antennas, RUN + 2)
     return s
 
 
 @lru_cache(maxsize=8)
-def _memory(antennas: int, thread: int) -> tuple[Floats1, Reals2]:
+def _memory(antennas: int, thread: int) -> tuple[Floats2, Reals2]:
     """Pages that a profile never touches cost nothing."""
     rows = _FRACTIONS + 1 + 2 * _SCREENED * antennas
-    return reserved((rows * (MAX_Q + LANES),), np.float32), reserved((MOST_PEAKS, 5), np.float64)
+    return reserved((rows, ROW), np.float32), reserved((MOST_PEAKS, 5), np.float64)
 
 
 @lru_cache(maxsize=8)
@@ -124,7 +128,7 @@ def _gamma_quantile(shape: int, tail: float) -> float:
 
 
 @leaf
-def _decimate(scene: Scene, first: int, stop: int) -> None:
+def _decimate(scene: Scene, first: int, stop: int, inverted: bool) -> None:
     """Bring the whitened residual at one sample a chip up to date, between two chips.
 
     Each tile is filtered by itself, with zeros around it. That costs 0.02 dB, and no tile then
@@ -137,12 +141,14 @@ def _decimate(scene: Scene, first: int, stop: int) -> None:
             if not scene.stale[tile] & UNDECIMATED:
                 continue
             whole = (4 * (k >> 1) + (k & 1)) * row + tile * TILE
-            gain = np.sqrt(scene.weights[k >> 1, tile])
+            gain = np.sqrt(scene.weights[k >> 1, tile]) * np.float32(1 - 2 * (k & inverted))
             for n in range(0, TILE, LANES):
                 value, half = load(residual, whole + n), whole + 2 * row + n
                 for j in range(len(_HALFWAY)):
-                    after = load(residual, half + j) * load(_INSIDE, LANES + n + j)
-                    before = load(residual, half - 1 - j) * load(_INSIDE, LANES + n - 1 - j)
+                    after, before = load(residual, half + j), load(residual, half - 1 - j)
+                    if n == 0 or n == TILE - LANES:
+                        after *= load(_INSIDE, LANES + n + j)
+                        before *= load(_INSIDE, LANES + n - 1 - j)
                     value += (after + before) * _HALFWAY[j]
                 store(scene.decimated, k * scene.decimated.shape[1] + tile * TILE + n, value * gain)
     for tile in range(first, stop):
@@ -172,40 +178,65 @@ def _transform(scene: Scene, s: Search, antennas: Ints1, first: int, slot: int) 
 
 
 @inline
-def _folded(s: Search, at: int, step: int, slot: int, i: int, f: int) -> tuple[Any, Any]:
-    """Slots i and i + 4 of a sum, rotated back by f."""
-    row = s.spectra.shape[1]
-    a, b = _at(s.spectra, at + ((slot + i) & 7) * step, row)
-    c, d = _at(s.spectra, at + ((slot + i + 4) & 7) * step, row)
-    c, d = times_conj(c, d, _ROOTS[4, 0, f], _ROOTS[4, 1, f])
-    return times_conj(a + c, b + d, _ROOTS[i, 0, f], _ROOTS[i, 1, f])
+def _folded(x: Floats2, at: int, later: int, i: int, f: int) -> tuple[Any, Any]:
+    """Slots i and i + 4 of a sum, rotated back by f. That is a constant, so no branch is left."""
+    a, b = load_half(x, at), load_half(x, at + ROW)
+    c, d = load_half(x, later), load_half(x, later + ROW)
+    c, d = (d, c) if f & 1 else (c, d)
+    a, b = a + c if f < 2 else a - c, b - d if 0 < f < 3 else b + d
+    cos, sin = _ROOTS[i, 0, f], _ROOTS[i, 1, f]
+    return (a * cos + b * sin, b * cos - a * sin) if i * f else (a, b)
+
+
+@inline
+def _quarter(s: Search, antennas: int, at: Any, n: int, f: int) -> Any:
+    """The powers of some bins at f, f + 4, f + 8 and f + 12. Returns the largest."""
+    x = s.spectra
+    p0 = p1 = p2 = p3 = load_half(_INSIDE, 0)  # zeros
+    for m in range(antennas):
+        k = n + 2 * m * ROW
+        a, b = _folded(x, at[0] + k, at[4] + k, 0, f), _folded(x, at[1] + k, at[5] + k, 1, f)
+        c, d = _folded(x, at[2] + k, at[6] + k, 2, f), _folded(x, at[3] + k, at[7] + k, 3, f)
+        re, im = butterfly((a[0], b[0], c[0], d[0]), (a[1], b[1], c[1], d[1]))
+        p0, p1 = p0 + re[0] * re[0] + im[0] * im[0], p1 + re[2] * re[2] + im[2] * im[2]
+        p2, p3 = p2 + re[1] * re[1] + im[1] * im[1], p3 + re[3] * re[3] + im[3] * im[3]
+    store_four(s.powers, f * ROW + n, 4 * ROW, (p0, p1, p2, p3))
+    return maximum(maximum(p0, p1), maximum(p2, p3))
 
 
 @leaf
 def _sum_slots(s: Search, antennas: int, slot: int) -> None:
     """Each bin's power at each f, from this slot on: a DFT of 16 points as four of four."""
-    row, step = s.powers.shape[1], 2 * antennas * s.spectra.shape[1]
-    for n in range(0, s.q, LANES):
-        top = splat(0.0)
-        for f in range(4):
-            p0 = p1 = p2 = p3 = splat(0.0)
-            for at in range(n, n + step, 2 * s.spectra.shape[1]):
-                ar, ai = _folded(s, at, step, slot, 0, f)
-                br, bi = _folded(s, at, step, slot, 1, f)
-                cr, ci = _folded(s, at, step, slot, 2, f)
-                dr, di = _folded(s, at, step, slot, 3, f)
-                ar, ai, cr, ci = ar + cr, ai + ci, ar - cr, ai - ci
-                br, bi, dr, di = br + dr, bi + di, br - dr, bi - di
-                ar, ai, br, bi = ar + br, ai + bi, ar - br, ai - bi
-                cr, ci, dr, di = cr + di, ci - dr, cr - di, ci + dr
-                p0, p1 = p0 + ar * ar + ai * ai, p1 + cr * cr + ci * ci
-                p2, p3 = p2 + br * br + bi * bi, p3 + dr * dr + di * di
-            store(s.powers, f * row + n, p0)
-            store(s.powers, (f + 4) * row + n, p1)
-            store(s.powers, (f + 8) * row + n, p2)
-            store(s.powers, (f + 12) * row + n, p3)
-            top = maximum(maximum(top, maximum(p0, p1)), maximum(p2, p3))
-        store(s.powers, _FRACTIONS * row + n, top)
+    step = 2 * antennas * ROW
+    at = (
+        (slot & 7) * step, (slot + 1 & 7) * step, (slot + 2 & 7) * step, (slot + 3 & 7) * step,
+        (slot + 4 & 7) * step, (slot + 5 & 7) * step, (slot + 6 & 7) * step, (slot + 7 & 7) * step,
+    )  # fmt: skip
+    for n in range(0, s.q, HALF):
+        top = maximum(_quarter(s, antennas, at, n, 0), _quarter(s, antennas, at, n, 1))
+        top = maximum(top, _quarter(s, antennas, at, n, 2))
+        top = maximum(top, _quarter(s, antennas, at, n, 3))
+        store(s.powers, _FRACTIONS * ROW + n, top)
+
+
+@inline
+def _lit(power: float, dimensions: int) -> float:
+    """How much of a slot counts as filled, from its power in units of the noise."""
+    return min((power - dimensions) / (_LIT + _LIT_DEVIATIONS * np.sqrt(dimensions)), 1.0)
+
+
+@leaf
+def _lit_slots(scene: Scene, s: Search, antennas: int, k: int, variance: float) -> float:
+    """Of the sum's eight, in a bin and the two beside it."""
+    total = 0.0
+    for slot in range(_SCREENED if s.q > _FADING_SLOT_S * scene.rules.bandwidth_hz else 0):
+        power = 0.0
+        for near in range(k - 1, k + 2):
+            place = scene.tables.order[s.q + (near & (s.q - 1))]
+            for row in range(2 * slot * antennas, 2 * (slot + 1) * antennas):
+                power += s.spectra[row, place] ** 2
+        total += _lit(power * _SCREENED / variance, 3 * antennas)
+    return total
 
 
 @leaf
@@ -216,7 +247,7 @@ def _screen(scene: Scene, s: Search, antennas: int, first: int, gate: float, cou
         variance += s.energy[i]
     half, noise = gate * variance / 2, antennas * variance
     for n in range(0, q, LANES):
-        if lane_max(load(s.powers, _FRACTIONS * s.powers.shape[1] + n)) <= half:
+        if lane_max(load(s.powers, _FRACTIONS * ROW + n)) <= half:
             continue
         for place in range(n, n + LANES):
             own, f, mean, beside = s.powers[_FRACTIONS, place], 0, 0.0, np.float32(0)
@@ -229,7 +260,9 @@ def _screen(scene: Scene, s: Search, antennas: int, first: int, gate: float, cou
             for near in (-2, -1, 1, 2):
                 beside = max(beside, s.powers[f, order[q + ((k + near) & (q - 1))]])
             steady = own - noise > _SCREENED_STEADINESS * (mean - noise)
-            if steady and own >= beside > 2 * half - own:
+            if own >= beside > 2 * half - own and (
+                steady or _lit_slots(scene, s, antennas, k, variance) > _SCREENED_LIT
+            ):
                 row, count = s.candidates[count], count + 1
                 row[0], row[1], row[2] = first, k, f
                 row[3], row[4] = (own + beside) / variance, variance / _SCREENED
@@ -309,7 +342,12 @@ def _score(scene: Scene, s: Search, alive: Ints1, n: int, least: float, peak: Re
             s.pulses[0, m, i], s.pulses[1, m, i] = y.real, y.imag
     peak[2] = 0
     for start in range(3):
-        power, total = splat(0.0), 0.0
+        power, total, lit = splat(0.0), 0.0, 0.0
+        for i in range(start, start + RUN * (q > _FADING_SLOT_S * scene.rules.bandwidth_hz)):
+            own = 0.0
+            for m in range(antennas):
+                own += s.pulses[0, m, i] ** 2 + s.pulses[1, m, i] ** 2
+            lit += _lit(own / variance, antennas)
         for m in range(antennas):
             re = im = splat(0.0)
             for i in range(RUN):
@@ -323,7 +361,11 @@ def _score(scene: Scene, s: Search, alive: Ints1, n: int, least: float, peak: Re
             power += re * re + im * im
         score = lane_max(power) / (RUN * variance)
         unsteady = total / variance - score - antennas * (RUN - 1)
-        if score > max(least, least * peak[2], _STEADINESS * unsteady):
+        fades = lit > _SCORED_LIT and score <= max(least, _STEADINESS * unsteady)
+        if fades:
+            score += unsteady
+            unsteady = FADES * score
+        if score > max(least, least * peak[2], _STEADINESS * unsteady * (not fades)):
             store(by_f, 0, power)
             for other in range(_FRACTIONS):
                 f = other if by_f[other] > by_f[f] else f
@@ -338,6 +380,7 @@ def find_peaks(
     scene: Scene,
     s: Search,
     antennas: Ints1,
+    inverted: bool,
     first: int,
     stop: int,
     levels: tuple[float, float],
@@ -356,7 +399,7 @@ def find_peaks(
         return 0
     slots = min(max(stop - first - 1, 0) // (s.hop * q) * s.hop, last // q)
     first = last - slots * q
-    _decimate(scene, max(first - q, 0), last + reach)
+    _decimate(scene, max(first - q, 0), last + reach, inverted)
     for slot in range(1 - _SCREENED, slots + 1):
         _transform(scene, s, antennas, first + (slot + _SCREENED - 1) * q, slot + _SCREENED - 1)
         if slot >= 0 and not (slot and (slots - slot) % s.hop):

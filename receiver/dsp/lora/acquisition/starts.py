@@ -10,10 +10,11 @@ from receiver.dsp.lora.acquisition.runs import FIRST_SURE, LAST_DOWN
 from receiver.dsp.lora.decoding.duplicates import is_outshone, masking_upchirps
 from receiver.dsp.lora.decoding.header import sync_word
 from receiver.dsp.lora.detection.presence import Seen, presence, probe
-from receiver.dsp.lora.detection.updates import COLOUR, lay_out, reread_sync, timing_error
+from receiver.dsp.lora.detection.slots import lay_out, timing_error
+from receiver.dsp.lora.detection.updates import reread_sync
 from receiver.dsp.lora.replica import add_replica, project
 from receiver.dsp.lora.state.packets import DECODED, HEADLESS, Packet
-from receiver.dsp.lora.state.scene import Scene, fits, weigh
+from receiver.dsp.lora.state.scene import COLOUR, Scene, fits, weigh
 from receiver.dsp.lora.state.tables import MAX_UPCHIRPS
 
 FEWEST_UPCHIRPS, _USUAL_UPCHIRPS = 6, 8  # that a chip can send, and LoRaWAN's

@@ -6,19 +6,31 @@ and around the preamble it repeats as a preamble does.
 
 import numpy as np
 
+from comma_sdr.jit import inline
 from receiver.dsp.core.linking import leaf
+from receiver.dsp.lora.replica import correlate
 from receiver.dsp.lora.state.packets import (
     DECODED,
     DROPPED,
     HEADLESS,
     Packet,
     downchirps,
+    is_train,
     slot_offset,
 )
-from receiver.dsp.lora.state.scene import Scene
+from receiver.dsp.lora.state.scene import Scene, inverse_noise
+from receiver.dsp.lora.tracking.echoes import expect_echo
+from receiver.dsp.lora.tracking.gains import squared
 
 _ALIKE = 0.7  # the squared cosine between two channels
-_LEFT_OF_PREAMBLE, _LEFT_OF_DATA = 10**-2.5, 10**-4.2  # in power
+_LEFT_OF_PREAMBLE, _LEFT_OF_DATA = 10**-2.5, 10**-3.5  # in power
+_FEW_CHIRPS = 0.5  # a run this unsteady is what four of seven slots would make
+_RUN_MIDDLE, _TRAIN_GAP = 3, 6  # slots; a train's last ones may have been missed
+_PATH_SHARE = 0.35  # of a run's power, in downchirps that are its own too
+_WORTH_A_FIT = 0.01  # of the noise, in another path
+_SAME_CARRIER = 0.025  # bins, as well as seven faint upchirps tell it
+_OWN_SHARE = 0.5  # of the residual: what is left of a preamble is spread over many lags
+_BLUR_BINS = 3.0  # as far as fading spreads a chirp
 _SHADOW, _WEAKER = 10**-1.5, 0.1  # in power: what may be a loud packet's distortion
 _NEAR_SLOTS = 2.5  # as far as a misread preamble is off
 _ECHO_CHIPS, _ECHO_BINS = 4.0, 0.3  # a second path is no further off
@@ -56,25 +68,85 @@ def _apart(scene: Scene, a: Packet, b: Packet) -> tuple[float, float]:
     return late + s.delay - z.delay, a.fit.cfo - b.fit.cfo + s.cfo - z.cfo
 
 
+@inline
+def _moves(p: Packet) -> bool:
+    return bool(p.fit.process_noise > 0)
+
+
+@inline
+def _same_slope(a: Packet, b: Packet) -> bool:
+    return bool(a.sf == b.sf and a.header.inverted == b.header.inverted)
+
+
 @leaf
-def is_leftover(scene: Scene, k: int) -> bool:
-    """Whether a fitted run is what an earlier packet's cancellation left."""
-    p, power = scene.packets[k], 0.0
+def _lag(scene: Scene, p: Packet, o: Packet, i: int) -> tuple[float, float]:
+    """How much later a run's pulses come than o's upchirp i, and its carrier's fraction."""
+    q, s, z = 1 << p.sf, scene.slots[p.slot0 + _RUN_MIDDLE], scene.slots[o.slot0 + i]
+    higher = p.fit.cfo + s.cfo - o.fit.cfo - z.cfo
+    late = p.fit.origin + s.delay - o.fit.origin - z.delay - higher
+    return (late + q / 2) % q - q / 2, higher - np.rint(higher)
+
+
+@leaf
+def _has_path(scene: Scene, o: Packet, lag: float, power: float) -> bool:
+    """Whether a packet's downchirps come again at this lag, with about this power."""
+    origin, seen = o.fit.origin, 0.0
+    o.fit.origin += lag
+    for i in range(downchirps(o), min(downchirps(o) + 2, o.observed)):
+        correlate(scene, o, i, 0.0)
+        for m in range(len(scene.residual)):
+            seen += squared(scene.correlations[i, m]) / (2 * len(scene.residual))
+    o.fit.origin = origin
+    return is_train(o) or seen > _PATH_SHARE * power
+
+
+@leaf
+def is_leftover(scene: Scene, k: int, unsteady: float) -> bool:
+    """Whether a fitted run is an earlier packet's other path, or what its cancellation left.
+
+    The packet is given a tap for such a path. `unsteady` is as the search has measured it.
+    """
+    p, q, power = scene.packets[k], 1 << scene.packets[k].sf, 0.0
     for m in range(scene.gains.shape[1]):
-        gain = scene.gains[p.slot0, m]
-        power += (gain.real**2 + gain.imag**2) / scene.gains.shape[1]
+        power += squared(scene.gains[p.slot0, m]) / scene.gains.shape[1]
+    power = p.fit.power if p.fit.doppler else power
+    share = power * inverse_noise(scene, p.fit.origin + q, p.fit.origin + _SURE_SLOT * q)
     for other in range(k):
         o = scene.packets[other]
-        if power < _LEFT_OF_PREAMBLE * o.fit.power:
-            middle = (p.fit.origin + (_SURE_SLOT << p.sf) - o.fit.origin) / (1 << o.sf)
-            reach = (
-                o.observed
-                if power < _LEFT_OF_DATA * o.fit.power
-                else o.header.data * (o.sf == p.sf)
-            )
-            if reach and -2 < middle < reach + _SURE_SLOT and _alike(scene, p, o):
-                return True
+        middle = (p.fit.origin + _RUN_MIDDLE * q - o.fit.origin) / (1 << o.sf)
+        if not -4 < middle < o.observed + 2 or power > o.fit.power:
+            continue
+        if unsteady > _FEW_CHIRPS and power < _LEFT_OF_DATA * o.fit.power + o.fit.side_power / 2:
+            return True
+        if not (_same_slope(p, o) and middle < o.header.data + 2):
+            continue
+        lag, higher = _lag(scene, p, o, min(max(int(middle), 0), o.header.upchirps - 1))
+        in_step = abs(higher) < _SAME_CARRIER + 2 * (o.fit.doppler + p.fit.doppler) or _moves(o)
+        if in_step and abs(lag) < _ECHO_CHIPS and _has_path(scene, o, lag, power):
+            if share > _WORTH_A_FIT:
+                expect_echo(o, lag)
+            return True
+        faint = power < _LEFT_OF_PREAMBLE * o.fit.power and share < _OWN_SHARE
+        if faint and in_step and _alike(scene, p, o):
+            return True
     return False
+
+
+@leaf
+def earlier_upchirps(scene: Scene, k: int) -> int:
+    """Those of a new packet that were cancelled as a train, before its preamble ended."""
+    p = scene.packets[k]
+    for other in range(k):
+        o = scene.packets[other]
+        since = int(np.rint((p.fit.origin - o.fit.origin) / (1 << p.sf)))
+        if is_train(o) and _same_slope(p, o) and abs(since - o.observed) < _TRAIN_GAP:
+            s, z = scene.slots[p.slot0], scene.slots[o.slot0 + o.observed - 1]
+            late = p.fit.origin + s.delay - o.fit.origin - z.delay - (since << p.sf)
+            higher = p.fit.cfo + s.cfo - o.fit.cfo - z.cfo
+            in_step = abs(higher - np.rint(higher)) < 2 * _SAME_CARRIER
+            if in_step and abs(late - higher) < _SAME_CHIPS / 2 and p.fit.power > o.fit.power / 2:
+                return int(since - o.verdict.late)
+    return 0
 
 
 @leaf
@@ -84,9 +156,14 @@ def is_new(scene: Scene, k: int) -> bool:
     for other in range(k):
         o = scene.packets[other]
         near = abs(o.fit.origin - p.fit.origin) < (o.header.upchirps + p.header.upchirps) << p.sf
-        if o.sf != p.sf or o.state == DROPPED or not near:
+        if not _same_slope(p, o) or o.state == DROPPED or is_train(o) or not near:
             continue
         late, higher = _apart(scene, p, o)
+        # With no phase, a wrong number of whole bins fits as well as the right one.
+        blurred = o.fit.doppler > 0 or p.fit.doppler > 0 or _moves(o)
+        same = abs(late - higher) < _BLUR_BINS and abs(late) < 1 << p.sf - 1
+        if blurred and same and p.fit.power < o.fit.power:
+            return False
         if abs(late) < _NEAR_SLOTS * (1 << p.sf) and _alike(scene, p, o):
             if abs(late) < _SAME_CHIPS and abs(higher) < _ECHO_BINS:
                 return False
@@ -106,7 +183,7 @@ def masking_upchirps(scene: Scene, p: Packet, i: int) -> int:
     for k in range(len(scene.packets)):
         o = scene.packets[k]
         since = (p.fit.origin - o.fit.origin) / q + i + 0.5
-        if o.sf == p.sf and o.slot0 != p.slot0 and 0 < since < o.header.upchirps:
+        if _same_slope(p, o) and o.slot0 != p.slot0 and 0 < since < o.header.upchirps:
             late, higher = _apart(scene, p, o)
             inner, own, _ = _products(scene, p, o, p.header.data + 7, o.header.data + 7)
             if abs((late - higher + q / 2) % q - q / 2) < _SAME_CHIPS and inner > _MASKING * own**2:
@@ -143,7 +220,7 @@ def is_echo(scene: Scene, p: Packet) -> bool:
         o = scene.packets[k]
         same = (
             o.state == DECODED
-            and o.sf == p.sf
+            and _same_slope(p, o)
             and o.header.count - o.header.data == p.header.count - p.header.data
         )
         for n in range(p.header.length):
@@ -154,9 +231,10 @@ def is_echo(scene: Scene, p: Packet) -> bool:
             continue
         late, higher = _apart(scene, p, o)
         unequal = min(o.fit.power, p.fit.power) < _WEAKER * max(o.fit.power, p.fit.power)
-        along = abs(late) < _NEAR_SLOTS * (1 << p.sf) and _alike(scene, p, o)
+        fading = p.fit.doppler > 0 or o.fit.doppler > 0  # then the direction changes
+        along = abs(late) < _NEAR_SLOTS * (1 << p.sf) and (fading or _alike(scene, p, o))
         # A wrong whole bin of offset moves the time and the carrier alike.
-        if along and (unequal or abs(late - higher) < _SAME_CHIPS):
+        if along and (unequal or abs(late - higher) < (2 * _BLUR_BINS if fading else _SAME_CHIPS)):
             return True
         if abs(late) < _PATH_CHIPS and _coherence(scene, p, o) > _IN_STEP:
             return True

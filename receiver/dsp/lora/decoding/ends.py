@@ -8,7 +8,7 @@ import numpy as np
 
 from comma_sdr.jit import inline
 from receiver.dsp.core.linking import leaf
-from receiver.dsp.lora.detection.posterior import noise_variance
+from receiver.dsp.lora.detection.posterior import LEAST_VARIANCE, noise_variance
 from receiver.dsp.lora.replica import add_replica, beamform_and_resample, spectrum
 from receiver.dsp.lora.state.packets import Packet
 from receiver.dsp.lora.state.scene import Scene
@@ -34,14 +34,14 @@ def _look(scene: Scene, p: Packet, like: int, i: int) -> int:
     if i < p.observed:
         add_replica(scene, p, i, 1.0)
     p.fit.origin += (i - like) * q * (1 + np.float64(p.fit.clock))
-    seen = beamform_and_resample(scene, p, like)
+    seen = beamform_and_resample(scene, p, like, (0, len(scene.residual)))
     p.fit.origin = origin
     if i < p.observed:
         add_replica(scene, p, i, -1.0)
     if not seen:
         return _UNCLEAR
     spectrum(scene, q, False)
-    threshold = (np.log(q) + _PEAK_MARGIN) * noise_variance(scene, q)
+    threshold = (np.log(q) + _PEAK_MARGIN) * noise_variance(scene, q, LEAST_VARIANCE)
     for n in range(q):
         power = scene.scratch.bins[2, n] ** 2 + scene.scratch.bins[3, n] ** 2
         if max(threshold, _FAINTEST) < power < _LOUDEST:

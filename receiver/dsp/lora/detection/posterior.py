@@ -5,8 +5,11 @@ the log-likelihood ratio of c is
 
     d₀ − d₁ − ln(v/σ²),   d₀ = |Z_c|²/σ²,   d₁ = (|Z_c|² + 1)/v − |2·Z_c/v + κ| + κ,   v = σ² + s
 
-which is the paper's denoiser when κ is large. Another packet's chirp is not Gaussian: it is one
-loud bin. So each distance d counts in full only up to a knee, and as its fourth root beyond.
+which is the paper's denoiser when κ is large. A channel that fades has a Gaussian for each antenna
+instead, with a mean of zero where nothing is known: the non-coherent detector.
+
+Another packet's chirp is not Gaussian: it is one loud bin. So each distance d counts in full only
+up to a knee, and as its fourth root beyond.
 """
 
 from typing import Any
@@ -35,15 +38,16 @@ from receiver.dsp.lora.state.tables import ROW
 COST_STEP = 1 / 8  # nats
 _TAIL_OFFSET, _TAIL_SLOPE = 1.0, 5.0  # the knee is where d = 1 + 5·⁴√d, near 10
 _HIDDEN_NATS = -8.0  # a bin that looks empty may hold a chirp that another one cancels
-_LEAST_VARIANCE = 0.01  # a packet's own model is no better than this
+LEAST_VARIANCE = 0.01  # a packet's own model is no better than this
 _LOUD_OVER_MEAN = 4.0  # a bin is limited to this, which 2% of noise passes
 _MEAN_OF_LIMITED = 1 - np.exp(-_LOUD_OVER_MEAN)
 _ABSENT = 0.01  # the prior odds that the packet is not in this slot at all
-_VALUES = 4 * ROW  # where the log-posteriors lie in the scratch `bins`
+# In the scratch `bins`: the ratios and then the log-posteriors, and the ratios of side bins.
+_VALUES, _SIDES = 4 * ROW, 5 * ROW
 
 
 @leaf
-def noise_variance(scene: Scene, q: int) -> float:
+def noise_variance(scene: Scene, q: int, least: float) -> float:
     """Of the last spectrum's bins, without the few that chirps fill."""
     limit = np.inf
     for _ in range(3):
@@ -52,7 +56,12 @@ def noise_variance(scene: Scene, q: int) -> float:
             re, im = load(scene.scratch.bins, n), load(scene.scratch.bins, ROW + n)
             total += minimum(re * re + im * im, limit)
         limit = _LOUD_OVER_MEAN * lane_sum(total) / q
-    return max(limit / (_LOUD_OVER_MEAN * _MEAN_OF_LIMITED), _LEAST_VARIANCE)
+    return max(limit / (_LOUD_OVER_MEAN * _MEAN_OF_LIMITED), least)
+
+
+@inline
+def _heavy(distance: Any) -> Any:
+    return minimum(distance, sqrt(sqrt(distance)) * _TAIL_SLOPE + _TAIL_OFFSET)
 
 
 @inline
@@ -60,9 +69,7 @@ def _ratios(re: Any, im: Any, variance: float, spread: float, kappa: float) -> A
     power, precision = re * re + im * im, 1 / (variance + spread)
     a, b = re * (2 * precision) + kappa, im * (2 * precision)
     present = maximum(power * precision + (precision + kappa) - sqrt(a * a + b * b), 0.0)
-    absent = power * (1 / variance)
-    absent = minimum(absent, sqrt(sqrt(absent)) * _TAIL_SLOPE + _TAIL_OFFSET)
-    return absent - minimum(present, sqrt(sqrt(present)) * _TAIL_SLOPE + _TAIL_OFFSET)
+    return _heavy(power * (1 / variance)) - _heavy(present)
 
 
 @leaf
@@ -74,21 +81,66 @@ def ratio(value: complex, variance: float, spread: float, kappa: float) -> float
 
 
 @leaf
-def posterior(
-    scene: Scene, q: int, prior: int, variance: float, spread: float, kappa: float, s: Slot
-) -> None:
-    """Give the slot its two likeliest chirps and its evidence. `write_costs` has the rest."""
-    top, priors = splat(-np.inf), prior * scene.tables.priors.shape[1] + q
+def steady_ratios(scene: Scene, q: int, variance: float, spread: float, kappa: float) -> None:
+    """The log-likelihood ratio of each chirp, from a spectrum that is beamformed."""
     wider = np.log1p(spread / variance)
     for n in range(0, q, LANES):
-        value = _ratios(
-            load(scene.scratch.bins, BINS + n),
-            load(scene.scratch.bins, BINS + ROW + n),
-            variance,
-            spread,
-            kappa,
-        )
-        value = maximum(value - wider, _HIDDEN_NATS) + load(scene.tables.priors, priors + n)
+        re, im = load(scene.scratch.bins, BINS + n), load(scene.scratch.bins, BINS + ROW + n)
+        store(scene.scratch.bins, _VALUES + n, _ratios(re, im, variance, spread, kappa) - wider)
+
+
+@leaf
+def clear_ratios(scene: Scene, q: int) -> None:
+    """Before the first antenna's `add_fading_ratios`."""
+    for n in range(0, q, LANES):
+        store(scene.scratch.bins, _VALUES + n, splat(0.0))
+        store(scene.scratch.bins, _SIDES + n, splat(0.0))
+
+
+@leaf
+def add_fading_ratios(
+    scene: Scene, q: int, variance: float, mean: complex, spread: float, side: float
+) -> None:
+    """One antenna's part, for a channel CN(mean, spread) that puts `side` in the next bins."""
+    bins, wider, side_wider = (
+        scene.scratch.bins,
+        np.log1p(spread / variance),
+        np.log1p(side / variance),
+    )
+    for n in range(0, q, LANES):
+        re, im = load(bins, BINS + n), load(bins, BINS + ROW + n)
+        power, re, im = re * re + im * im, re - mean.real, im - mean.imag
+        absent = _heavy(power * (1 / variance))
+        own = absent - _heavy((re * re + im * im) * (1 / (variance + spread))) - wider
+        beside = absent - _heavy(power * (1 / (variance + side))) - side_wider
+        store(bins, _VALUES + n, load(bins, _VALUES + n) + own)
+        store(bins, _SIDES + n, load(bins, _SIDES + n) + beside)
+
+
+@leaf
+def add_sides(scene: Scene, q: int) -> None:
+    """After the last antenna's."""
+    bins, order = scene.scratch.bins, scene.tables.order
+    below, place = order[2 * q - 1], order[q]
+    for chirp in range(1, q + 1):
+        above = order[q + (chirp & (q - 1))]
+        bins[4, place] += bins[5, below] + bins[5, above]
+        below, place = place, above
+
+
+@inline
+def chirp_ratio(scene: Scene, q: int, chirp: int) -> float:
+    """One of the last ratios."""
+    return max(scene.scratch.bins[4, scene.tables.order[q + (chirp & (q - 1))]], _HIDDEN_NATS)
+
+
+@leaf
+def posterior(scene: Scene, q: int, prior: int, s: Slot) -> None:
+    """From the ratios, the slot's two likeliest chirps and its evidence. See `write_costs` too."""
+    top, priors = splat(-np.inf), prior * scene.tables.priors.shape[1] + q
+    for n in range(0, q, LANES):
+        value = maximum(load(scene.scratch.bins, _VALUES + n), _HIDDEN_NATS)
+        value += load(scene.tables.priors, priors + n)
         store(scene.scratch.bins, _VALUES + n, value)
         top = maximum(top, value)
     best, total = lane_max(top), splat(0.0)

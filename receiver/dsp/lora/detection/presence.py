@@ -1,11 +1,13 @@
 """Whether one known chirp of a packet is there, by its correlation with the residual."""
 
+import numpy as np
+
 from receiver.dsp.core.linking import leaf
 from receiver.dsp.lora.detection.posterior import ratio
-from receiver.dsp.lora.detection.updates import COLOUR
 from receiver.dsp.lora.replica import correlate
-from receiver.dsp.lora.state.packets import Packet
-from receiver.dsp.lora.state.scene import Scene
+from receiver.dsp.lora.state.packets import Packet, upright
+from receiver.dsp.lora.state.scene import COLOUR, Scene
+from receiver.dsp.lora.tracking.gains import squared
 
 _KAPPA = 10.0  # a von Mises concentration: the phase is known to 18°
 _FOLLOWING = 0.5  # the weight of each chirp in the phase that is expected of the next
@@ -13,6 +15,9 @@ _LEAST_VARIANCE = 0.02  # the model is no better than this
 # In longer slots, a carrier that settles rotates the phase.
 _STEADY_UP_TO_SF, _SETTLING_KAPPA = 9, 2.0
 _MOVING_SPREAD = 0.1  # the error of a moving channel, in power
+_FADING_SPREAD, _FADING_KAPPA = 0.5, 0.5
+_FADE_NATS = -2.0  # the most that an empty slot says of a moving device: 13% are 9 dB down
+_SLOW, _DEEPEST_FADE, _MOVED_NATS = 0.03, 0.003, -2.0  # cycles a slot; in power; its prior
 _NO_SAMPLES_NATS = -36.0  # more than any prior outweighs
 
 Seen = tuple[complex, float]  # a correlation, and the Es/N0 that white noise would leave
@@ -31,12 +36,19 @@ def probe(scene: Scene, p: Packet, i: int, back: int, own: float, like: int) -> 
     correlate(scene, p, i, 0.0)
     p.fit.origin, s.phase = origin, phase
     value, energy = 0j, 0.0
+    if p.fit.doppler:  # only its size tells, less the noise beside the channel's own direction
+        power = -COLOUR * (len(scene.residual) - 1)
+        for m in range(len(scene.residual)):
+            weight, gain = scene.weight_sums[i, m], scene.gains[p.slot0 + i, m]
+            power += weight * squared(scene.correlations[i, m] + own * gain)
+            energy += weight * p.fit.power
+        return np.sqrt(max(power, 0.0) / energy) + 0j if energy else 0j, energy
     for m in range(len(scene.residual)):
         gain = scene.gains[p.slot0 + like, m]
         along = gain.conjugate() * scene.weight_sums[i, m]
         value += along * (scene.correlations[i, m] + own * scene.gains[p.slot0 + i, m])
         energy += (along * gain).real
-    return value * (1 / energy if energy else 0.0), energy
+    return upright(p, value) * (1 / energy if energy else 0.0), energy
 
 
 @leaf
@@ -49,7 +61,13 @@ def presence(p: Packet, seen: Seen, phasor: complex) -> tuple[float, complex]:
         max(COLOUR / energy, _LEAST_VARIANCE),
         _MOVING_SPREAD * (p.fit.forgetting < 1),
     )
+    variance_of_faint = max(COLOUR / energy, _DEEPEST_FADE)
+    faded = ratio(value, variance_of_faint, _FADING_SPREAD, _FADING_KAPPA)
+    if p.fit.doppler:
+        return max(faded, _FADE_NATS if p.fit.doppler > _SLOW else -np.inf), phasor
     kappa = _KAPPA if p.sf <= _STEADY_UP_TO_SF else _SETTLING_KAPPA
     following = phasor + _FOLLOWING * value
     nats = ratio(value * phasor.conjugate(), variance, spread, kappa)
+    # A slot that is neither empty nor as expected says nothing: the channel may have moved.
+    nats = max(nats, min(faded + _MOVED_NATS, 0.0))
     return nats, following * (1 / (abs(following) + 1e-9))

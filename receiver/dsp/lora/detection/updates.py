@@ -13,113 +13,43 @@ import numpy as np
 from comma_sdr.jit import inline
 from receiver.dsp.core.linking import Ints1, entry, leaf
 from receiver.dsp.core.simd import phasor
-from receiver.dsp.lora.detection.posterior import noise_variance, posterior, write_costs
-from receiver.dsp.lora.replica import (
-    add_replica,
-    beamform_and_resample,
-    correlate,
-    frequency_step,
-    project,
-    spectrum,
-)
-from receiver.dsp.lora.state.packets import (
-    DECODED,
-    OPEN,
-    Packet,
-    downchirps,
-    slot_chips,
-    slot_offset,
-    slot_start,
-)
+from receiver.dsp.lora.detection.slots import detect, lay_out, measure
+from receiver.dsp.lora.replica import add_replica, correlate, frequency_step
+from receiver.dsp.lora.state.packets import DECODED, OPEN, Packet, polarity, slot_offset
 from receiver.dsp.lora.state.scene import MARGIN, Scene, inverse_noise, weigh
-from receiver.dsp.lora.state.tables import ANY, FOURS, SYNC
-from receiver.dsp.lora.tracking.gains import smooth_gains
-from receiver.dsp.lora.tracking.offsets import correct, first_state, predict, smooth_offsets, widen
+from receiver.dsp.lora.tracking.echoes import FASTEST_ECHOES, follow_echoes, remove_echoes
+from receiver.dsp.lora.tracking.fading import (
+    absorb,
+    advance,
+    combine,
+    look_back,
+    restart,
+    slot_noise,
+    smooth_fading,
+)
+from receiver.dsp.lora.tracking.gains import changing_share, smooth_gains
+from receiver.dsp.lora.tracking.offsets import (
+    DELAY,
+    carrier_kind,
+    correct,
+    first_state,
+    place,
+    predict,
+    smooth_offsets,
+    widen,
+)
 
-# Noise fills both halves of the residual's band and other packets one, so a correlation has 1 to 2
-# times the variance that the weights imply.
-COLOUR = 1.5
-_PHASE_FLOOR_RAD2 = 0.02  # of the variance that the detector assumes
-# In Es/N0: how much a slot's bins can show, and how good the model of a slot is.
-_MEASURABLE, _MOST_PRECISION = 90.0, 1000.0
-_MAX_DELAY_STEP = 0.4  # chips; the measurement is linear only that far
 _LOUD = 0.1  # a packet with this share of the power changes the weights
 _CHANGED = 1.02  # a fall in noise power that is worth another update
 _TRANSFORMED = 1.4  # so much that its old track is not worth keeping
 _FORWARD_FORGETTING = 3  # a mean of the past alone lags, so it must be shorter
-_SPREAD_NEW, _SPREAD_SEEN = 0.06, 0.02  # the error of a moving channel, in a slot
+# A packet fades once this share of its power is seen to change. A chip's own gain changes by 1%.
+_FADING, _FIRST_DOPPLER = 0.05, 0.04
 _IDLE_UPDATES = 3  # in unchanged noise; by then a packet's own iteration has settled
 _SURE_ERRORS = 0.02  # expected in a packet that the decoder will surely read
 _SURE_TRACK_ERRORS = 0.5  # with fewer, the chirps bear its track out
+_MOSTLY_RIGHT = 0.15  # of its chirps wrong: a deep fade takes no more
 _TOLERABLE = 0.005  # of its chirps wrong: a packet that is still coming in can wait
-
-
-@leaf
-def lay_out(scene: Scene, p: Packet, i: int, has_next: bool) -> None:
-    """Set a slot's span and frequency step, from its delay and the chirp before it."""
-    s = scene.slots[p.slot0 + i]
-    s.begin = s.start = slot_start(p, s, i) - p.fit.pole
-    s.stretch = 1 + np.float64(p.fit.clock)
-    s.end = s.begin + slot_chips(p, i) * s.stretch
-    if has_next:  # no sample may belong to both slots, or to neither
-        s.end = min(slot_start(p, scene.slots[p.slot0 + i + 1], i + 1) - p.fit.pole, s.end + 2)
-    s.step = frequency_step(p, i, s.chirp, scene.slots[p.slot0 + max(i - 1, 0)].chirp)
-
-
-@leaf
-def timing_error(plain: complex, timing: complex) -> float:
-    """The δ in chips of r ≈ x·exp(−j2π·f·δ), from `project`. A chirp's f has the variance 1/12."""
-    late = -6 / np.pi * (timing * plain.conjugate()).imag / max(plain.real**2 + plain.imag**2, 0.25)
-    return min(max(late, -_MAX_DELAY_STEP), _MAX_DELAY_STEP)
-
-
-@leaf
-def measure(scene: Scene, p: Packet, i: int, precision: float) -> None:
-    """Note a correlated slot's phase and delay. A `precision` of 0 leaves that to the weights."""
-    s = scene.slots[p.slot0 + i]
-    plain, timing, energy = project(scene, p, i)
-    if not 0 < precision < _MEASURABLE:
-        precision = min(max(precision, energy / COLOUR), _MOST_PRECISION)
-    s.precision = precision * s.weight**2
-    if s.known:
-        s.evidence = energy / COLOUR * (2 * plain.real - 1)
-    size = plain.real**2 + plain.imag**2
-    if i == downchirps(p) + 2 or size == 0:  # a quarter's delay does rotate its phase
-        s.precision = 0
-        return
-    s.measured_delay = s.delay + timing_error(plain, timing)
-    s.measured_phase = s.phase + np.angle(plain) / (2 * np.pi)
-    s.precision *= min(size, 1.0)
-
-
-@inline
-def _prior(p: Packet, i: int) -> int:
-    if i < p.header.data:
-        return SYNC + i - p.header.upchirps
-    first_block = i < p.header.data + 8 and p.header.data == downchirps(p) + 3
-    return (
-        FOURS + p.header.software if first_block or (p.header.comma and p.header.low_rate) else ANY
-    )
-
-
-@leaf
-def _detect(scene: Scene, p: Packet, i: int) -> float:
-    """One unknown slot's posterior. Returns its Es/N0 after combining."""
-    s, q = scene.slots[p.slot0 + i], 1 << p.sf
-    variance = 1e6
-    if beamform_and_resample(scene, p, i):
-        spectrum(scene, q, False)
-        variance = noise_variance(scene, q)
-    else:
-        for n in range(q):
-            scene.scratch.bins[2, n] = scene.scratch.bins[3, n] = 0
-    kappa = 1 / (4 * np.pi**2 * s.phase_variance + _PHASE_FLOOR_RAD2)
-    spread = 0.0 if p.fit.forgetting == 1 else _SPREAD_NEW if i >= p.observed else _SPREAD_SEEN
-    posterior(scene, q, _prior(p, i), variance, spread, kappa, s)
-    if i >= p.header.data:
-        costs = scene.costs[p.cost0 + (i - p.header.data) * q :]
-        write_costs(scene, q, s.evidence, p.header.software, costs)
-    return 1 / variance
 
 
 @inline
@@ -127,7 +57,7 @@ def _carry_gains(scene: Scene, p: Packet, i: int, behind: float) -> None:
     """A new slot's gains: those of the slot before, moved towards what that one saw."""
     row, before = p.slot0 + i, scene.slots[p.slot0 + i - 1]
     share = np.float32(before.precision / behind if behind else 0)
-    rotation = phasor(before.phase - before.measured_phase)
+    rotation = phasor((before.phase - before.measured_phase) * polarity(p))
     for m in range(scene.gains.shape[1]):
         gain = scene.gains[row - 1, m]
         scene.gains[row, m] = (
@@ -142,37 +72,65 @@ def observe(scene: Scene, p: Packet, first: int, stop: int, afresh: bool) -> Non
     A new slot goes by the track so far, and so does every unknown one `afresh`. The others keep
     the offsets that the last update gave them.
     """
-    phase, delay, behind = first_state(p, True), first_state(p, False), 0.0
+    kind, fading, channel = carrier_kind(p), p.fit.doppler > 0, (1.0, 0.0, 1.0)
+    phase, delay, behind = first_state(p, kind), first_state(p, DELAY), 0.0
     moving = afresh and p.fit.forgetting < 1
     forgetting = p.fit.forgetting**_FORWARD_FORGETTING
+    if fading:  # each slot's gains are predicted from all the others
+        for i in range(first, min(stop, p.observed)):
+            correlate(scene, p, i, add_replica(scene, p, i, 1.0))
+        look_back(scene, p, first, first if afresh else min(stop, p.observed), stop)
+        channel = restart(scene, p, first)
     for i in range(stop):
-        s, row = scene.slots[p.slot0 + i], p.slot0 + i
-        phase, delay = predict(scene, p, i, phase, True), predict(scene, p, i, delay, False)
-        held, chirp = add_replica(scene, p, i, 1.0) if first <= i < p.observed else 0.0, s.chirp
+        s, spread = scene.slots[p.slot0 + i], 0.0
+        phase, delay = predict(scene, p, i, phase, kind), predict(scene, p, i, delay, DELAY)
+        held = add_replica(scene, p, i, 1.0) if first <= i < p.observed and not fading else 0.0
         if i >= max(p.observed, p.header.data):
             s.known = False  # its row may have been another packet's
         if i >= p.observed or (i >= first and afresh and not s.known):
-            s.phase, s.cfo, s.phase_variance, s.delay = phase[0], phase[1], phase[2], delay[0]
-            held = 0.0
-        if i >= p.observed or (i >= max(first, p.header.data) and moving and not s.known):
+            held, s.delay = 0.0, delay[0]
+            place(scene, p, i, phase[0], phase[1], phase[2])
+        elif i >= first and afresh and fading:
+            place(scene, p, i, s.cfo - s.delay, 0.0, s.phase_variance)
+        if fading and i >= first:
+            channel = advance(scene, p, i, channel)
+            spread = combine(scene, p, i, channel[0], np.inf)
+        elif i >= p.observed or (i >= max(first, p.header.data) and moving and not s.known):
             _carry_gains(scene, p, i, behind if i > first else np.inf)
         if i >= first:
-            precision = 0.0 if s.known else _detect(scene, p, i)
+            chirp = s.chirp
+            precision = 0.0 if s.known else detect(scene, p, i, spread)
             if not held or s.chirp != chirp:
                 held = 0.0
                 lay_out(scene, p, i, False)
             correlate(scene, p, i, held)
             measure(scene, p, i, precision)
-        phase, delay = correct(widen(phase, s, True), s, True), correct(delay, s, False)
-        behind = forgetting * behind + scene.slots[row].precision
+            if fading:
+                channel = absorb(scene, p, i, slot_noise(scene, p, i), channel)
+        phase, delay = correct(widen(phase, s, kind), s, kind), correct(delay, s, DELAY)
+        behind = forgetting * behind + s.precision
 
 
 @leaf
 def refit(scene: Scene, p: Packet, first: int, stop: int) -> None:
     """Fit the offsets and the channel to the slots that were just observed."""
     smooth_offsets(scene, p, first, stop)
-    smooth_gains(scene, p, first, stop)
     p.observed = stop
+    if p.fit.doppler:
+        smooth_fading(scene, p, first, stop)
+    else:
+        smooth_gains(scene, p, first, stop)
+
+
+@leaf
+def _let_fade(scene: Scene, p: Packet) -> None:
+    """Take a packet for a fading one from its next update on."""
+    p.fit.doppler, p.fit.process_noise, p.schedule.misled = _FIRST_DOPPLER, 0, True
+    for i in range(p.observed):
+        s = scene.slots[p.slot0 + i]
+        s.measured_phase = s.cfo - s.delay
+        for m in range(len(scene.residual)):
+            scene.slopes[p.slot0 + i, m] = 0
 
 
 @leaf
@@ -193,6 +151,7 @@ def restore(scene: Scene, p: Packet, first: int) -> None:
     """Add a packet's estimate back to the residual."""
     for i in range(first, p.observed):
         add_replica(scene, p, i, 1.0)
+    remove_echoes(scene, p, first)
 
 
 @leaf
@@ -231,12 +190,14 @@ def is_due(scene: Scene, p: Packet) -> bool:
     if p.state != OPEN and p.state != DECODED:
         return False
     first, stop = live_slots(scene, p)
-    if first >= stop or stop != p.observed:
+    if first >= stop or stop != p.observed or p.schedule.misled:
         return first < stop
+    if p.echoes.taps and not p.echoes.inverse_noise and p.fit.doppler < FASTEST_ECHOES:
+        return bool(scene.rules.cancel)
     if p.state == DECODED or (
         p.fit.symbol_errors < _SURE_ERRORS and (p.schedule.untried or stop < p.header.count)
     ):
-        return p.schedule.misled or noise_reduction(scene, p) > scene.rules.refit_at
+        return noise_reduction(scene, p) > scene.rules.refit_at
     if stop < p.header.count and p.fit.symbol_errors < _TOLERABLE * stop:
         return noise_reduction(scene, p) > _TRANSFORMED
     return p.schedule.idle < _IDLE_UPDATES or noise_reduction(scene, p) > _CHANGED
@@ -246,19 +207,30 @@ def is_due(scene: Scene, p: Packet) -> bool:
 def update(scene: Scene, p: Packet) -> None:
     """One packet's update. If it has new slots, only those are in it."""
     first, stop = live_slots(scene, p)
-    cleared, before, whole = noise_reduction(scene, p), p.schedule.inverse_noise, stop <= p.observed
+    cleared, before = noise_reduction(scene, p), p.schedule.inverse_noise
     p.schedule.idle = 1 if cleared > _CHANGED or stop != p.observed else p.schedule.idle + 1
-    start = first if whole else p.observed
+    start = first if stop <= p.observed or p.schedule.misled else p.observed
     restore(scene, p, max(start, stop))
     if start < stop:
         doubtful = cleared > _TRANSFORMED and p.fit.symbol_errors > _SURE_TRACK_ERRORS
-        observe(scene, p, start, stop, doubtful or p.schedule.idle == _IDLE_UPDATES)
+        doubtful = doubtful or (p.schedule.misled and p.state == OPEN)
+        afresh = doubtful or p.schedule.idle == _IDLE_UPDATES
+        if p.fit.doppler:  # its echoes move too, and must not hold on to a wrong chirp
+            remove_echoes(scene, p, start if afresh and p.state == OPEN else stop)
+            p.echoes.inverse_noise *= start > first or not p.echoes.taps
+        observe(scene, p, start, stop, afresh)
         refit(scene, p, start, stop)
         subtract(scene, p, start)
     p.schedule.inverse_noise = (
         p.schedule.inverse_noise if start == first else min(p.schedule.inverse_noise, before)
     )
     p.observed, p.schedule.untried, p.schedule.misled = stop, True, False
+    unsure = stop < p.header.count or p.fit.symbol_errors > _SURE_ERRORS
+    unsure = unsure and p.fit.symbol_errors < _MOSTLY_RIGHT * stop  # or its gains say nothing
+    steady = p.state == OPEN and not p.fit.doppler
+    if steady and unsure and changing_share(scene, p) > _FADING:
+        _let_fade(scene, p)
+    follow_echoes(scene, p, first)
 
 
 @leaf
@@ -266,7 +238,7 @@ def reread_sync(scene: Scene, p: Packet) -> None:
     """Detect the sync chirps again. No code protects them, and their neighbours are gone now."""
     for i in range(p.header.upchirps, p.header.upchirps + 2):
         add_replica(scene, p, i, 1.0)
-        _detect(scene, p, i)
+        detect(scene, p, i, 1.0)
         s = scene.slots[p.slot0 + i]
         s.step = frequency_step(p, i, s.chirp, scene.slots[p.slot0 + i - 1].chirp)
         add_replica(scene, p, i, -1.0)
@@ -277,9 +249,12 @@ def sweep(scene: Scene, order: Ints1) -> int:
     """Update each packet that is due, and then the weights. Returns how many were."""
     updates = 0
     for k in order:
-        if is_due(scene, scene.packets[k]):
-            update(scene, scene.packets[k])
+        p = scene.packets[k]
+        if is_due(scene, p):
+            update(scene, p)
             updates += 1
+        elif p.echoes.taps:  # the decoder may have changed its chirps
+            follow_echoes(scene, p, live_slots(scene, p)[0])
     weigh(scene, 0, scene.chips)
     return updates
 

@@ -136,7 +136,7 @@ class Inquest:
         if excess > harms.sum() and not conditions.chirps:
             x = spectra.chips(scene, max(first * TILE, stop * TILE - _LOOK_CHIPS), stop * TILE)
             chirps = spectra.chirpiness(x, conditions.factors, conditions.signs) > 0
-        taken = getattr(scene, "foreign", self._powers * 0)[first : first + len(tiles)]
+        taken = scene.foreign[first : first + len(tiles)]
         removed = _REMAINS * taken.sum() / max(len(tiles), 1) / conditions.own_noise
         return _Cover(
             harms @ self._ours, excess * chirps, excess * (not chirps),

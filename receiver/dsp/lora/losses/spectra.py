@@ -46,7 +46,9 @@ def band_noise(spectra: NDArray[np.float32], low: float, high: float) -> float:
     It is a median, so blind to the chirps of a few undecoded packets.
     """
     rows = np.sort(spectra[..., (low <= _CYCLES) & (high > _CYCLES)].reshape(len(spectra), -1))
-    return max(float(rows[:, rows.shape[1] // 2].mean()) / math.log(2), 1e-12)
+    # An antenna that a foreign signal drowns counts as little as it does in a packet's weights.
+    medians = rows[:, rows.shape[1] // 2].astype(np.float64) + 1e-13
+    return max(float(1 / np.mean(1 / medians)) / math.log(2), 1e-12)
 
 
 def chips(scene: Scene, first: int, stop: int, half: int = 0) -> Complexes:

@@ -60,7 +60,7 @@ def _unexplained_tiles(scene: Scene, stop: int) -> int:
             steps, (chips // TILE).clip(0, len(weights)).astype(int), sign * p["fit"]["power"]
         )
     loud &= _LEFTOVER * steps.cumsum()[:-1] * weights < 1 - _LOUD * weights / quiet
-    return np.count_nonzero(loud) * (np.count_nonzero(loud[: stop // TILE]) >= _LOUD_TILES)
+    return int(np.count_nonzero(loud) * (np.count_nonzero(loud[: stop // TILE]) >= _LOUD_TILES))
 
 
 def _is_known(scene: Scene, stray: Stray) -> bool:

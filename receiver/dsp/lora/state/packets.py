@@ -23,7 +23,7 @@ _HEADER = [
     ("parity", "i4"),  # chirps in a block
     ("sync", "i4"),
     ("software", "?"),  # a software modulator's form: q/4 chips, and chirp + 1
-    ("inverted", "?"),  # its complex conjugate is on the air; its fit is of the conjugate too
+    ("inverted", "?"),  # its conjugate is on the air: its gains are true, its offsets are negated
     ("crc", "?"),
     ("low_rate", "?"),
     ("comma", "?"),
@@ -36,15 +36,26 @@ _FIT = [
     ("clock", "f4"),  # the relative error of its chips' length
     ("process_noise", "f4"),  # variance that its frequency gains in a slot, beyond a crystal's
     ("forgetting", "f4"),  # forgetting factor of the channel estimate, per symbol
+    ("doppler", "f4"),  # of a channel that fades, in cycles a slot; 0 if it has a steady phase
+    ("drift", "f4"),  # of such a packet's dechirped tone, in bins a slot
     ("power", "f4"),  # per antenna
+    ("side_power", "f4"),  # what fading within a slot spreads to other bins
     ("evidence", "f4"),  # log-likelihood ratio of what follows its upchirps
     ("symbol_errors", "f4"),  # expected
+]
+# The taps beside its main path, half a chip apart.
+_ECHOES = [
+    ("first", "i4"),  # in half chips after the main path
+    ("taps", "i4"),  # 0 if it needs none
+    ("slots", "i4"),  # whose echoes are subtracted
+    ("inverse_noise", "f4"),  # power around it, before they were last fitted
 ]
 # When it is worth more work.
 _SCHEDULE = [
     ("inverse_noise", "f4"),  # power around it, at its last update
     ("first_inverse_noise", "f4"),  # when it was acquired
     ("idle", "i4"),  # updates since that last changed
+    ("pleas", "i4"),  # times that its neighbours were refitted because it failed
     ("untried", "?"),  # its posteriors have changed since the decoder saw them
     ("misled", "?"),  # its fit rests on chirps that proved wrong
 ]
@@ -71,6 +82,7 @@ PACKET = np.dtype(
         ("observed", "i4"),  # slots that have a replica, which is subtracted
         ("header", _HEADER),
         ("fit", _FIT),
+        ("echoes", _ECHOES),
         ("schedule", _SCHEDULE),
         ("verdict", _VERDICT),
     ],
@@ -80,7 +92,7 @@ PACKET = np.dtype(
 SLOT = np.dtype(
     [
         ("phase", "f8"),  # at its centre, beyond the packet's `cfo`
-        ("measured_phase", "f8"),
+        ("measured_phase", "f8"),  # or if the channel fades, the measured `cfo` − `delay`
         ("begin", "f8"),  # of the span that is subtracted, from the packet's origin
         ("end", "f8"),
         ("start", "f8"),  # of its chirp as it is subtracted, and that chirp's relative length
@@ -89,6 +101,7 @@ SLOT = np.dtype(
         ("delay", "f4"),
         ("measured_delay", "f4"),
         ("precision", "f4"),  # Es/N0 of what was seen, less for an unsure chirp
+        ("delay_precision", "f4"),  # the same for its delay
         ("phase_variance", "f4"),
         ("step", "f4"),  # in frequency at its start, in cycles a chip
         ("evidence", "f4"),
@@ -103,6 +116,24 @@ SLOT = np.dtype(
 
 Packet = Annotated[Any, from_dtype(PACKET)]
 Slot = Annotated[Any, from_dtype(SLOT)]
+
+
+@inline
+def polarity(p: Packet) -> float:
+    """−1 for an inverted packet, and 1 for any other."""
+    return 1.0 - 2.0 * p.header.inverted
+
+
+@inline
+def upright(p: Packet, value: complex) -> complex:
+    """A correlation as the packet's offsets see it."""
+    return complex(value.real, value.imag * polarity(p))
+
+
+@inline
+def is_train(p: Packet) -> bool:
+    """Whether it is nothing but upchirps: a sender that is stuck, or part of a long preamble."""
+    return bool(p.header.count == p.header.upchirps)
 
 
 @inline

@@ -28,8 +28,12 @@ from receiver.dsp.lora.state.tables import Rules, Scratch, Tables
 
 TILE = 128  # chips that share a weight
 MARGIN = 32  # chips at each end of the window that only filters may reach
+INVERTED = 13  # a slope is a spreading factor, or that plus this for inverted chirps
 UNWEIGHED, UNDECIMATED = 1, 2  # the bits of `stale`
 CHANGED = UNWEIGHED | UNDECIMATED
+# Noise fills both halves of the residual's band and other packets one, so a correlation has 1 to 2
+# times the variance that the weights imply.
+COLOUR = 1.5
 _QUIETEST = 1e-9  # in power, against the window's peak: float32 holds nothing below that
 
 
@@ -42,11 +46,15 @@ class Scene(Struct):
     mean_weights: Floats1  # over the antennas
     decimated: Floats2  # (2·antennas, chips): the search's scratch space, valid for one frame
     stale: Bytes1  # by tile: what has not been done again since it changed
-    searched: Floats2  # (SF, tiles): the mean weight at the last search from there, or 0
+    searched: Floats2  # (slopes, tiles): the mean weight at the last search from there, or 0
+    foreign: Floats1  # by tile: the power on one antenna that is known to be no LoRa packet's
 
     packets: Annotated[NDArray[Any], from_dtype(PACKET)[::1]]
     slots: Annotated[NDArray[Any], from_dtype(SLOT)[::1]]
     gains: Complexes2  # (slots, antennas)
+    slopes: Complexes2  # the same: how much a fading packet's gains change within the slot
+    echo_slots: Annotated[NDArray[Any], from_dtype(SLOT)[::1]]  # as their echoes were subtracted
+    echoes: Floats3  # (slots, antennas, 2·LAGS): real and then imaginary parts of the taps
     costs: Bytes1  # minus the log-posteriors: q for each data slot of an open packet
     used: Ints1  # packets, slots and cost bytes
 
@@ -55,7 +63,8 @@ class Scene(Struct):
     timing_correlations: Complexes2  # the same, with each sample times its frequency
     weight_sums: Floats2  # of the samples behind them
 
-    running_sums: Complexes2  # scratch space of `tracking.gains`
+    running_sums: Complexes2  # scratch space of `tracking`
+    seen_echoes: Floats3  # the same
 
     rules: Rules
     tables: Tables

@@ -23,6 +23,9 @@ from receiver.dsp.work import Settings
 MAX_Q = 1 << 12
 ROW = MAX_Q + 3 * LANES  # a scratch row; not a power of two, which caches dislike
 TAP_PHASES = 64  # of the resampler: the nearest is at most 1/128 chip off
+LAGS, FIRST_LAG = LANES, -7  # of a packet's echoes, in half chips: 30 µs either way at 125 kHz
+ECHO_ROW = ROW + 4 * LANES  # a slot's samples between zeros
+WHITEN, TO_WHITE, FROM_WHITE = range(3)  # the matrices in `echo_bases`
 MAX_UPCHIRPS = 1024  # a longer preamble is taken to start here
 MAX_SLOTS = MAX_UPCHIRPS + 1536  # 255 bytes at SF 5, rate 4/8, in low-data-rate mode
 MAX_COSTS = 432 * MAX_Q  # the same at SF 12
@@ -30,6 +33,7 @@ MAX_COSTS = 432 * MAX_Q  # the same at SF 12
 # The rows of `priors`: any chirp, multiples of 4 without and with the +1, and the sync chirps.
 ANY, FOURS, FOURS_PLUS_ONE, SYNC = range(4)
 _NEVER = -200.0  # the logarithm of a prior of zero
+_STEP_ENERGY = 0.3  # chips' worth that a slot's frequency steps put outside the band
 _WIDEST_CFO = 0.2  # of the bandwidth; the frontend's filter is flat that far
 _COMMA_SHARE = 0.05  # the prior of its sync word, in a profile for ordinary packets
 _NAMED_SHARE = 0.97  # that of a sync word which the profile names
@@ -65,6 +69,7 @@ _TABLES = np.dtype(
         ("twiddles", "f4", TWIDDLES),
         ("upchirp", "f4", (4, 2 * MAX_Q)),  # at whole chips, and half a chip later
         ("priors", "f4", (5, 2 * MAX_Q)),  # logarithms, in bit-reversed order
+        ("echo_bases", "f4", (13, 3, LAGS, 2 * LAGS)),  # columns, each after as many zeros
         ("taps", "f4", (TAP_PHASES + 1, 2, 2 * HALF_SPAN_CHIPS)),  # for whole and half chips
         ("order", "i2", 2 * MAX_Q),  # bit reversal
         ("whitening", "u1", len(whitening())),
@@ -77,7 +82,10 @@ _SCRATCH = np.dtype(
     [
         ("wave", "f4", (6, ROW)),  # a slot's samples as in the residual, then their frequencies
         ("beam", "f4", (4, ROW)),  # a piece of a slot, beamformed
-        ("bins", "f4", (5, ROW)),  # a slot's chips, its bins, and a value for each bin
+        ("bins", "f4", (6, ROW)),  # a slot's chips, its bins, and two values for each bin
+        ("padded", "f4", (4, ECHO_ROW)),
+        ("lags", "f4", (2 * LAGS + 4, LANES)),  # sums for each lag; then two vectors of taps
+        ("echo_sums", "f4", (MAX_SLOTS, 3 * LAGS)),  # of the taps before a slot, and their weight
         ("states", "f8", (MAX_SLOTS, 10)),  # a Kalman filter's, before and after each slot
     ],
     align=True,
@@ -109,7 +117,9 @@ def comma_format(
 def tables(profile: LoraProfile) -> Tables:
     """They are never written to, so all channels share them."""
     t = _record(_TABLES)
-    for q in (1 << sf for sf in profile.spreading_factors):
+    for sf in profile.spreading_factors:
+        q = 1 << sf
+        t["echo_bases"][sf, :, :, LAGS:] = _echo_bases(q).swapaxes(1, 2)
         whole, later = chirp(0, np.arange(q), q), chirp(0, np.arange(q) + 0.5, q)
         t["upchirp"][:, q : 2 * q] = whole.real, whole.imag, later.real, later.imag
         t["order"][q : 2 * q] = bit_reversal(q)
@@ -119,6 +129,17 @@ def tables(profile: LoraProfile) -> Tables:
     t["taps"], t["twiddles"] = receive_pulse(time - fraction) / 2, twiddles()
     t["whitening"] = list(whitening())
     return t
+
+
+def _echo_bases(q: int) -> NDArray[np.float64]:
+    """L⁻¹, Lᵀ and L⁻ᵀ, where L·Lᵀ holds the correlations of chirps that are half chips apart."""
+    time = np.arange(0, q, 0.5)
+    wave = chirp(0, time, q)
+    by_lag = np.array([np.vdot(wave, np.roll(wave, lag)).real for lag in range(LAGS)]) / len(time)
+    gram = by_lag[np.abs(np.subtract.outer(np.arange(LAGS), np.arange(LAGS)))]
+    lower = np.linalg.cholesky(gram + _STEP_ENERGY / q * np.eye(LAGS))
+    inverse = np.tril(np.linalg.inv(lower))
+    return np.stack([inverse, lower.T, inverse.T])
 
 
 def _priors(profile: LoraProfile, q: int) -> NDArray[np.float64]:

@@ -23,7 +23,9 @@ def peaks_of(y, q, slots=SLOTS, weakest=0.0, hop=search.ECONOMICAL_HOP):
         search.thresholds(q, hop, len(y), weakest),
     )
     stop = (slots - RUN - 1) * q
-    return peaks[: search.find_peaks(scene, space, np.arange(len(y)), 0, stop, levels, peaks)]
+    return peaks[
+        : search.find_peaks(scene, space, np.arange(len(y)), False, 0, stop, levels, peaks)
+    ]
 
 
 def noise(seed, antennas, samples):

@@ -23,6 +23,7 @@ def smooth(scene, gains):
 def scene_with(antennas, precision, **fit):
     scene = one_packet(np.zeros((antennas, 256)), 7, SLOTS, **fit)
     scene.slots["precision"][:SLOTS], scene.slots["weight"][:SLOTS] = precision, 1
+    scene.slots["delay_precision"][:SLOTS] = precision
     return scene
 
 
