@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from comma_sdr.wire.arena import Arena
-from comma_sdr.wire.codec import Packet, WireError
+from comma_sdr.wire.codec import Packet, WireError, bundle, unbundle
 from receiver.dsp.lora.effort import Effort
 from receiver.dsp.work import Frame
 from receiver.stages import items
@@ -16,6 +16,8 @@ from receiver.stages.crash import describe
 from receiver.stages.link import HubLink
 from receiver.stages.runner import starting_up
 from receiver.stages.spec import StageSpec
+
+_SMALL, _SMALL_BYTES = "small", 1 << 16  # a checkpoint's arrays that travel as one
 
 
 def run(hub: HubLink, spec: StageSpec) -> None:
@@ -44,8 +46,8 @@ class _Host:
         self._engines = {n: engine for n, engine in self._engines.items() if n in hosted}
         self._owed = {n: index for n, index in self._owed.items() if n in hosted and n != channel}
         self._engines[channel] = self._new_engine(channel)
-        if packet.arrays:
-            self._engines[channel].restore(packet.arrays)
+        if arrays := dict(packet.arrays):
+            self._engines[channel].restore(unbundle(arrays.pop(_SMALL)) | arrays)
 
     def work(self, task: Packet) -> None:
         frames, results = items.read_frames(task), []
@@ -59,8 +61,12 @@ class _Host:
         self._hub.send(Packet("results", {"results": results} | times))
         for channel in [n for n in self._owed if self._engines[n].is_short]:
             fields = {"channel": channel, "index": self._owed.pop(channel)}
-            shared = self._arena.put(Packet("", fields, self._engines[channel].checkpoint()))
+            arrays = self._engines[channel].checkpoint()
+            small = {name: array for name, array in arrays.items() if array.nbytes < _SMALL_BYTES}
+            large = {name: array for name, array in arrays.items() if name not in small}
+            shared = self._arena.put(Packet("", fields, large))
             copies = {name: array.copy() for name, array in shared.arrays.items()}
+            copies[_SMALL] = bundle(small)
             try:
                 self._hub.send(Packet("checkpoint", shared.fields, copies))
             except WireError:  # a window too large for the wire: a successor starts afresh

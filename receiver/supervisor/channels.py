@@ -15,9 +15,10 @@ from receiver.stages import items
 from receiver.supervisor.schedule import DEPTH, Scheduler
 from receiver.supervisor.shedding import Shedder
 
-# A checkpoint is due when the samples since the last one are as large as it, and at least this.
-# So checkpoints at most double the traffic, and the samples at most double the memory.
-_LEAST_JOURNAL_BYTES = 1 << 20
+# A checkpoint is due when the samples since the last one are as large as it. So checkpoints at most
+# double the traffic, and the samples at most double the memory. Each also costs a millisecond, so a
+# channel may hold the first of these in any case, or the second while there are few.
+_LEAST_JOURNAL_BYTES, _ROOMY_JOURNAL_BYTES, _FEW_CHANNELS = 1 << 20, 3 << 20, 16
 _JOINED_FRAMES = round(LONG_FRAME_S / SHORT_FRAME_S)
 _TASK_BYTES = 64 << 20  # well within the wire's limit
 
@@ -46,12 +47,9 @@ class _Channel:
     saved_bytes: int = 0  # of the checkpoint
     journal_bytes: int = 0  # of the steps
 
-    @property
-    def overdue(self) -> float:
+    def overdue(self, least_bytes: int) -> float:
         """From 1 on, a checkpoint is due."""
-        return (
-            0.0 if self.asked else self.journal_bytes / max(self.saved_bytes, _LEAST_JOURNAL_BYTES)
-        )
+        return 0.0 if self.asked else self.journal_bytes / max(self.saved_bytes, least_bytes)
 
     def save(self, checkpoint: Arrays, covered: int) -> None:
         """Take a checkpoint in place of so many steps."""
@@ -166,10 +164,12 @@ class ChannelSchedule(Scheduler):
 
     def _task(self, steps: list[_Step]) -> Packet:
         # A few checkpoints at a time, or all channels' would come at once.
-        channels = sorted(
-            dict.fromkeys(step.channel for step in steps), key=lambda channel: -channel.overdue
+        least = (
+            _LEAST_JOURNAL_BYTES if len(self._channels) > _FEW_CHANNELS else _ROOMY_JOURNAL_BYTES
         )
-        saved = [channel for channel in channels[: 1 + len(channels) // 4] if channel.overdue >= 1]
+        overdue = {step.channel: step.channel.overdue(least) for step in steps}
+        saved = sorted((c for c in overdue if overdue[c] >= 1), key=lambda c: -overdue[c])
+        del saved[1 + len(overdue) // 4 :]
         for channel in saved:
             channel.asked = True
         rows = [
