@@ -96,6 +96,10 @@ def measure_loads(
             if (kind := (type(profile).__name__, command)) not in warmed:
                 warmed.add(kind)
                 case.decode(command=command)
+                if not (command or isinstance(profile, Profile)):
+                    from receiver.dsp.lora.engine import warm_up
+
+                    warm_up(profile, live=True)  # what a later load might compile in mid-run
             run = case.decode(command=command, cold=load.cold)
             figures = case.figures(run)
             if "--paced" in load.flags and not isinstance(profile, Profile):
