@@ -36,6 +36,7 @@ from receiver.dsp.core.simd import (
     times,
     times_conj,
 )
+from receiver.dsp.core.special import gamma_quantile
 from receiver.dsp.core.structs import Struct
 from receiver.dsp.lora.state.scene import TILE, UNDECIMATED, UNWEIGHED, Scene
 from receiver.dsp.lora.state.tables import MAX_Q, ROW
@@ -111,20 +112,9 @@ def thresholds(q: int, hop: int, antennas: int, weakest: float) -> tuple[float, 
     No Es/N0 under `weakest`, over all antennas and at SF 7, is searched for.
     """
     energy = RUN * _SCORED_SHARE * weakest * math.log(3 * q) / math.log(3 * 128)  # more rivals
-    candidate = _gamma_quantile(
-        2 * antennas, _FALSE_CANDIDATES[hop][q > 256] / (_TRIALS_A_CHIP * q)
-    )
-    peak = _gamma_quantile(antennas, _FALSE_PEAKS * min(1, 128 / q) / (_TRIALS_A_CHIP * q))
+    candidate = gamma_quantile(2 * antennas, _FALSE_CANDIDATES[hop][q > 256] / (_TRIALS_A_CHIP * q))
+    peak = gamma_quantile(antennas, _FALSE_PEAKS * min(1, 128 / q) / (_TRIALS_A_CHIP * q))
     return max(candidate, 2 * antennas + _SCREENED_SHARE * energy), max(peak, antennas + energy)
-
-
-def _gamma_quantile(shape: int, tail: float) -> float:
-    """By Newton's method on the Poisson sum. SciPy would add a tenth of a second to every start."""
-    x, k = shape + 4 * math.sqrt(shape) + 8, np.arange(shape)
-    for _ in range(6):
-        terms = np.exp(k * math.log(x) - x - np.log(k.clip(1)).cumsum())
-        x += math.log(terms.sum() / tail) * terms.sum() / terms[-1]
-    return x
 
 
 @leaf

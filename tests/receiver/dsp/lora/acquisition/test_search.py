@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.special import gammainccinv
 
 from comma_bench import plain_lora
 from comma_sdr.air.waveform import chirp
@@ -76,8 +75,3 @@ def test_the_screen_passes_nearly_all_runs_that_the_full_search_finds(antennas):
         lags = (peaks_of(y, q, weakest=4.2)[:, 0] - delay + cfo + q / 2) % q - q / 2
         screened += (np.abs(lags) < 1).any()
     assert screened >= 0.95 * full > 130
-
-
-@pytest.mark.parametrize(("shape", "tail"), [(1, 1e-3), (2, 1e-8), (16, 1e-5), (512, 1e-7)])
-def test_the_thresholds_are_quantiles_of_the_gamma_distribution(shape, tail):
-    assert search._gamma_quantile(shape, tail) == pytest.approx(gammainccinv(shape, tail), rel=1e-4)
