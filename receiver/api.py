@@ -98,7 +98,8 @@ class Receiver:
         status, tally = self._frontend.status(), self._tally
         if isinstance(self.profile, LoraProfile):
             for hint in KINDS:
-                status["counters"][COUNTED_HINTS[hint]] = tally.hints[hint]
+                name = COUNTED_HINTS[hint]
+                status["counters"][name] = status["counters"].get(name, 0) + tally.hints[hint]
         return status | {
             "packets_undecoded": tally.undecoded,
             "lost_by_reason": dict(tally.reasons.most_common()),

@@ -19,6 +19,11 @@ KINDS = {
         "a wide signal from one direction",
         "it is taken out, at the cost of one antenna and of packets from that direction",
     ),
+    "stuck": (
+        "upchirps",
+        "a sender that is stuck on upchirps",
+        "it is cancelled, but what it leaves hides weak packets, so find it",
+    ),
     "raised": (
         "wide",
         "a wide signal or noise",
@@ -46,7 +51,7 @@ class Foreign:
 
     @property
     def kind(self) -> str:
-        """narrow, directional or wide."""
+        """narrow, directional, upchirps or wide."""
         return KINDS[self.hint][0]
 
     @property
@@ -61,8 +66,8 @@ class Foreign:
 
     @property
     def is_notable(self) -> bool:
-        """Whether it is worth a warning."""
-        return self.level_db >= _NOTABLE_DB
+        """Whether it is worth a warning. What is taken out of one frame may be a packet's rest."""
+        return self.level_db >= _NOTABLE_DB and (self.frames > 1 or self.hint == "raised")
 
     def __str__(self) -> str:
         words = f"{KINDS[self.hint][1]}, {self.level_db:.0f} dB over the noise"

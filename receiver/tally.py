@@ -16,6 +16,7 @@ COUNTED_HINTS = {
     "notched": "frames_notched",
     "nulled": "frames_nulled",
     "raised": "frames_jammed",
+    "stuck": "frames_jammed",
     "unread": "frames_unread",
     "shed": "packets_shed",
 }
@@ -129,7 +130,10 @@ class Tally:
     @property
     def leading(self) -> str | None:
         """The commonest reason, or else what hides packets so well that none is found."""
-        unseen = {"collided": self.hints["crowded"], "interference": self.hints["raised"]}
+        unseen = {
+            "collided": self.hints["crowded"],
+            "interference": self.hints["raised"] + self.hints["stuck"],
+        }
         counts = self.reasons + Counter(unseen)  # such a frame has cost one packet at least
         return max(REASONS, key=counts.__getitem__) if counts else None
 

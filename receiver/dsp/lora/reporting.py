@@ -43,7 +43,8 @@ class Report:
             inquest = Inquest(window, self._conditions, ended)
             lost &= inquest.real
             reasons = {k: inquest.reason(k) for k in np.flatnonzero(lost | refuted).tolist()}
-            self._foreign_snr = max(self._foreign_snr, inquest.foreign_snr)
+            if window.basis is None:  # or else it has a direction, and is named by that
+                self._foreign_snr = max(self._foreign_snr, inquest.foreign_snr)
         told = np.flatnonzero(p["verdict"]["unreported"] | lost)
         p = p[told]
         header, fit, verdict, q = p["header"], p["fit"], p["verdict"], 1 << p["sf"]

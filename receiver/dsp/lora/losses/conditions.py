@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 from comma_sdr.air.lora_profile import LoraProfile
 from receiver.dsp.core.planar import Reals
 from receiver.dsp.lora.losses import spectra
+from receiver.dsp.lora.losses.ghosts import trains
 from receiver.dsp.lora.state.packets import DECODED
 from receiver.dsp.lora.state.scene import Scene
+from receiver.dsp.lora.state.tables import MAX_UPCHIRPS
 from receiver.dsp.lora.state.window import Window
 from receiver.dsp.work import Frame
 
@@ -45,6 +47,7 @@ class Conditions:
         self.steps = np.zeros((0, 3))  # the same, and by what factor the noise rose and was undone
         self.chirps = self.crowded = False  # packets raise the noise; so far that they hide
         self.raised_db = 0  # by something else
+        self.stuck_db = 0  # of a sender's endless upchirps
         self._top_gain, self._heard_at = 1.0, -math.inf
         self._wide, self._plain_until = False, 0  # plain noise is not looked into every time
         self._quiet, self._quiet_at = math.inf, 0  # a sample's power, in the source's scale
@@ -52,8 +55,9 @@ class Conditions:
     @property
     def hints(self) -> dict[str, int]:
         """For each frame."""
-        raised = int(self.raised_db > 0)
-        return {"crowded": int(self.crowded), "raised": raised, "raised_db": self.raised_db}
+        levels = {"raised": self.raised_db, "stuck": self.stuck_db}
+        hints = {name: int(db > 0) for name, db in levels.items()} | {"crowded": int(self.crowded)}
+        return hints | {f"{name}_db": db for name, db in levels.items()}
 
     def note(self, frame: Frame) -> None:
         """Look for gaps, before a cancellation fills them, and for steps of the noise."""
@@ -74,17 +78,23 @@ class Conditions:
 
     def measure(self, window: Window) -> None:
         """The noise as it is now, against the quietest of late and that beside the band."""
-        scene, powers = window.scene, spectra.tile_powers(window.scene)
+        scene, rows = window.scene, spectra.clear_rows(window)
+        powers = spectra.tile_powers(scene, rows)
         self.chirps = self.crowded = False
         self.raised_db, powers = 0, np.sort(powers[powers > 0])
         if not len(powers):
             return
-        bins = spectra.sample_spectra(scene)
+        bins = spectra.sample_spectra(scene, rows)
         self.noise = self.own_noise = spectra.band_noise(bins, 0, _IN_BAND[-1])
         quiet = self._remember(window, powers)
         if powers[len(powers) // 2] > _STEADY * quiet:
             self.own_noise = min(self.noise, quiet / self.width)
         self._judge_step(window)
+        p = scene.packets
+        endless = trains(p) & (p["header"]["upchirps"] - p["verdict"]["late"] > MAX_UPCHIRPS)
+        self.stuck_db = round(
+            10 * math.log10(p["fit"]["power"][endless].max(initial=0) / self.own_noise + 1)
+        )
         now, steady = window.first_chip + scene.chips, self.noise < _STEADY * self.own_noise
         if steady and now < self._plain_until:
             return
@@ -116,12 +126,17 @@ class Conditions:
     def _judge_step(self, window: Window) -> None:
         """Wide noise sets in just as a step of gain does. Only the packets' silence differs."""
         now, p = window.first_chip + window.scene.chips, window.scene.packets
-        heard = window.first_chip + p["fit"]["origin"][p["state"] == DECODED]
+        heard = window.first_chip + p["fit"]["origin"][(p["state"] == DECODED) & ~trains(p)]
         self._heard_at = heard.max(initial=self._heard_at)
         if len(self.steps) and self.steps[-1, 1] == now:
             since, _, rise = self.steps[-1]
             silenced = -_SILENT_CHIPS < self._heard_at - since < _FRAME_CHIPS
-            if rise > _RAISED and silenced and now - self._heard_at > _SILENT_CHIPS:
+            if (
+                rise > _RAISED
+                and window.basis is None
+                and silenced
+                and now - self._heard_at > _SILENT_CHIPS
+            ):
                 self.raised_db = round(10 * math.log10(rise))
 
     def _remember(self, window: Window, rising: Reals) -> float:
@@ -135,14 +150,14 @@ class Conditions:
     def checkpoint(self) -> dict[str, NDArray[Any]]:
         """All that the next frame does not measure again."""
         past = self._quiet, self._quiet_at, self._top_gain, self._heard_at, self._plain_until
-        levels = np.array([*past, self.crowded, self.raised_db], np.float64)
+        levels = np.array([*past, self.crowded, self.raised_db, self.stuck_db], np.float64)
         return {"levels": levels, "gaps": self.gaps, "steps": self.steps}
 
     def restore(self, arrays: dict[str, NDArray[Any]]) -> None:
         """Go on from a checkpoint."""
-        *past, crowded, raised_db = arrays["levels"].tolist()
+        *past, crowded, raised_db, stuck_db = arrays["levels"].tolist()
         self._quiet, self._quiet_at, self._top_gain, self._heard_at, self._plain_until = past
-        self.crowded, self.raised_db = bool(crowded), int(raised_db)
+        self.crowded, self.raised_db, self.stuck_db = bool(crowded), int(raised_db), int(stuck_db)
         self.gaps, self.steps = arrays["gaps"].copy(), arrays["steps"].copy()
 
 

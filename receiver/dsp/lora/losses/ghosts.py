@@ -24,6 +24,17 @@ _SAME_SLOTS, _SAME_CHIPS, _SAME_BINS, _SAME_LAG_SLOTS = 1.5, 2.0, 1.5, 4  # betw
 _OUTSHONE = 5.0  # in power
 
 
+def trains(p: NDArray[Any]) -> NDArray[np.bool_]:
+    """The records that are nothing but upchirps."""
+    return p["header"]["count"] == p["header"]["upchirps"]
+
+
+def preamble_powers(scene: Scene) -> NDArray[np.float32]:
+    """Each packet's on the mean antenna, at its last upchirp."""
+    last = scene.packets["slot0"] + scene.packets["header"]["upchirps"] - 1
+    return (np.abs(scene.gains[last]) ** 2).mean(1)
+
+
 def real_packets(scene: Scene) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
     """Whether each was surely sent, and whether its downchirps are not where it has them."""
     p, evidence = scene.packets, scene.slots["evidence"]
@@ -33,12 +44,14 @@ def real_packets(scene: Scene) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
     nats = np.hstack([up, down])
     nats = np.where(nats > 0, nats, 2 * nats).clip(_LEAST_NATS, _MOST_NATS)
     whole = nats.sum(1) + _HEADER_NATS * (p["state"] != HEADLESS) > _PREAMBLE_NATS
-    whole &= (nats[:, -2:].sum(1) > 0) & (fit["evidence"] > SURE_NATS) & ~p["verdict"]["shadow"]
+    whole &= (nats[:, -2:].sum(1) > 0) & (fit["evidence"] > SURE_NATS)
+    # What may be a loud packet's distortion needs a header, and a time of its own.
+    whole &= ~p["verdict"]["shadow"] | ((p["state"] != HEADLESS) & ~p["header"]["comma"])
     whole &= ~p["header"]["comma"] | (fit["symbol_errors"] < _MOSTLY_NOISE * p["observed"])
     weakest = np.sort(up[:, 2:])[:, 1]
     misread = (weakest > _PLAIN_NATS) & (down.sum(1) < 0.2 * weakest) & ~decoded
     # A second reading that ran on through silence may outlast the first, which it must not repeat.
-    misread &= (np.abs(scene.gains[syncs[:, 0] - 1]) ** 2).mean(1) < _OUTSHONE * fit["power"]
+    misread &= preamble_powers(scene) < _OUTSHONE * fit["power"]
     return _once(p, decoded | whole | misread, misread, nats.sum(1))
 
 
@@ -61,6 +74,8 @@ def _once(
     # What a loud packet leaves around its preamble repeats as upchirps do.
     louder = (fit["power"] > _OUTSHONE * fit["power"][rows, None]) & real
     louder &= (late > -_SAME_LAG_SLOTS * q) & (late < p["header"]["count"] << p["sf"])
+    copy = p["verdict"]["shadow"][rows, None] & (np.abs(late) < _SAME_LAG_SLOTS * q) & louder
+    same |= copy & (p["sf"] == p["sf"][rows, None])
     real[rows] = ~((same & (rank > rank[rows, None])).any(1) | (misread[rows] & louder.any(1)))
     misread[rows] = (same & misread).any(1)
     return real, misread

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from receiver.dsp.lora.losses import spectra
 from receiver.dsp.lora.losses.conditions import Conditions
-from receiver.dsp.lora.losses.ghosts import real_packets
+from receiver.dsp.lora.losses.ghosts import preamble_powers, real_packets, trains
 from receiver.dsp.lora.losses.strays import find_downchirps
 from receiver.dsp.lora.state.packets import DECODED, HEADLESS, OPEN
 from receiver.dsp.lora.state.scene import TILE
@@ -24,6 +24,7 @@ _ALONE = 2.0  # times a packet's power: less does not hide its downchirps
 _ABSENT_SHARE = 0.2  # of its upchirps' evidence, against a downchirp that is surely not there
 _DOWN_SHARE = 0.7  # of its upchirps, in evidence or power, that its true downchirps have
 _SURE_ERRORS = 0.5  # chirps expected wrong, in a packet that was read as it was sent
+_FALLEN = 8.0  # in power, from its preamble to its mean: no fade is so deep for so long
 _SILENT_SLOTS = 12  # after its end, in which a packet that fell silent must not be drowned
 _LOOK_CHIPS = 1 << 15
 
@@ -48,10 +49,17 @@ class Inquest:
         p, self._first_chip = window.scene.packets, window.first_chip
         self._starts = p["fit"]["origin"]
         self._ends = self._starts + (p["header"]["count"].astype(np.int64) << p["sf"])
-        self._powers = spectra.tile_powers(window.scene) / conditions.own_noise
-        self._snr = p["fit"]["power"] * self.real / conditions.own_noise
+        rows = spectra.clear_rows(window)
+        self._powers = spectra.tile_powers(window.scene, rows) / conditions.own_noise
+        self._snr = (
+            (p["fit"]["power"] + p["fit"]["side_power"].clip(0)) * self.real / conditions.own_noise
+        )
         self._cancelled = (p["state"] == DECODED) & window.scene.rules["cancel"]
-        self._ours = np.isin(1 - 2 * p["header"]["inverted"], conditions.signs)
+        self._ours = np.isin(1 - 2 * p["header"]["inverted"], conditions.signs) & ~trains(p)
+        self._train_snr = self._snr * trains(p)
+        # The detector can miss a silence, if other packets' chirps fall into it.
+        self._first_snr = preamble_powers(window.scene) / conditions.own_noise
+        self._silent = (self._first_snr > _FALLEN * self._snr) & (p["state"] == OPEN)
 
     def reason(self, k: int) -> str:
         """Of the packet in row k."""
@@ -70,9 +78,13 @@ class Inquest:
         others = cover.packets + cover.removed + rise - 1
         if margin_db > 0 and self._is_off_frequency(k, others):
             return "off_frequency"
-        if clear_db > 0 and (verdict["unknown_coding"] or verdict["cut_short"]):
-            return "unknown_coding" if verdict["unknown_coding"] else "cut_short"
-        if margin_db + 10 * math.log10(rise) < 0:
+        if clear_db > 0 and verdict["unknown_coding"]:
+            return "unknown_coding"
+        if clear_db > 0 and rise == 1 and (verdict["cut_short"] or self._silent[k]):
+            return "cut_short"
+        # What endless upchirps leave is steady, so it passes for the radio's own noise.
+        stuck = self._train_snr @ ((self._starts < end) & (self._ends > start))
+        if margin_db + 10 * math.log10(rise * (1 + stuck)) < 0:
             return "too_weak"
         read = p["state"] == OPEN and p["fit"]["symbol_errors"] < _SURE_ERRORS
         checked = (header["crc"] or header["comma"]) and not verdict["refuted"]
@@ -85,7 +97,7 @@ class Inquest:
             return "too_weak"
         if harm < _HARMLESS * _REMAINS:
             return "unknown"
-        if harm > collision and cover.foreign + rise - 1 > cover.removed:
+        if harm > collision and cover.removed < _HARMLESS * _REMAINS:
             self.foreign_snr = max(self.foreign_snr, cover.foreign + rise - 1)
         return "interference" if harm > collision else "collided"
 
@@ -118,7 +130,8 @@ class Inquest:
         limit_db, comma = _SENSITIVITY_DB + _STEP_DB * (int(p["sf"]) - 7), p["header"]["comma"]
         unchecked = p["state"] != HEADLESS and not p["header"]["crc"]
         limit_db += _COMMA_DB if comma else _UNCHECKED_DB * unchecked
-        esn0 = self._snr[k] * (len(self._scene.residual) << int(p["sf"]))
+        snr = self._first_snr[k] if self._silent[k] else self._snr[k]
+        esn0 = snr * (len(self._scene.residual) << int(p["sf"]))
         return 10 * math.log10(esn0 + 1e-9) - float(limit_db)
 
     def _cover(self, k: int, start: float, end: float) -> _Cover:

@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from comma_sdr.air.waveform import chirp
-from receiver.dsp.core.planar import Complexes, Reals
+from receiver.dsp.core.planar import Complexes, Ints, Reals
 from receiver.dsp.lora.state.scene import TILE, Scene
+from receiver.dsp.lora.state.window import Window
 
 _NOISE_TILES = (8, 16)  # for many antennas and for one, which give the noise to 0.2 dB
 _TAPER = (np.hanning(2 * TILE) / np.sqrt(2 * np.mean(np.hanning(2 * TILE) ** 2))).astype(np.float32)
 _CYCLES = np.abs(np.fft.fftfreq(2 * TILE, 0.5))  # a chip, of each bin
+_DROWNED = 4.0  # times the quietest row's power
 _PEAKS = 4  # bins of each block that are left out: a packet or two make no crowd
 # Dechirped noise has a kurtosis of 2 either way round. 250 packets at once add 0.08 to it.
 _LEAST_KURTOSIS, _LEAST_BLOCKS = 0.02, 4
@@ -22,20 +24,32 @@ FEW_PACKETS = 0.6  # the chirpiness of up to some twenty
 _PERIODIC, _PERIODS = 0.6, 18  # a preamble repeats for under half of so many slots
 
 
-def tile_powers(scene: Scene) -> Reals:
-    """The residual's power on the mean antenna; 0 where there are no samples."""
-    weights = scene.weights[:, : scene.chips // TILE]
-    powers = np.divide(1, weights, out=np.zeros(weights.shape), where=weights > 0)
-    return powers.sum(0) / max(np.count_nonzero(powers.any(1)), 1)
+def clear_rows(window: Window) -> Ints:
+    """The antennas that are alive, or if they are rotated, the rows that no one signal drowns."""
+    weights = window.scene.weights[:, : window.scene.chips // TILE]
+    rows = np.flatnonzero(weights.any(1))
+    if window.basis is None or not len(rows):
+        return rows
+    powers = _powers(weights[rows]).sum(1)
+    return rows[powers < _DROWNED * powers.min()]
 
 
-def sample_spectra(scene: Scene) -> NDArray[np.float32]:
-    """Power by (antenna, tile, bin), of a few tiles that have samples. Some tile must."""
+def _powers(weights: Reals) -> Reals:
+    return np.divide(1, weights, out=np.zeros(weights.shape), where=weights > 0)
+
+
+def tile_powers(scene: Scene, rows: Ints) -> Reals:
+    """The residual's mean power in some rows; 0 where there are no samples."""
+    return _powers(scene.weights[rows, : scene.chips // TILE]).sum(0) / max(len(rows), 1)
+
+
+def sample_spectra(scene: Scene, rows: Ints) -> NDArray[np.float32]:
+    """Power by (row, tile, bin), of a few tiles that have samples. Some tile must."""
     count, wanted = scene.chips // TILE, _NOISE_TILES[len(scene.residual) < 3]
     tiles = np.flatnonzero(scene.mean_weights[:count])
     tiles = tiles[(2 * np.arange(wanted) + 1) * len(tiles) // (2 * wanted)]
     x = scene.residual[..., : scene.chips].reshape(-1, 4, count, TILE)[:, :, tiles]
-    x = np.ascontiguousarray(x[scene.weights[:, tiles].any(1)].transpose(0, 2, 3, 1))
+    x = np.ascontiguousarray(x[rows].transpose(0, 2, 3, 1))
     columns = x.view(np.complex64).reshape(len(x), len(tiles), -1)
     return np.abs(np.fft.fft(columns * _TAPER, norm="ortho")) ** 2
 
@@ -46,9 +60,7 @@ def band_noise(spectra: NDArray[np.float32], low: float, high: float) -> float:
     It is a median, so blind to the chirps of a few undecoded packets.
     """
     rows = np.sort(spectra[..., (low <= _CYCLES) & (high > _CYCLES)].reshape(len(spectra), -1))
-    # An antenna that a foreign signal drowns counts as little as it does in a packet's weights.
-    medians = rows[:, rows.shape[1] // 2].astype(np.float64) + 1e-13
-    return max(float(1 / np.mean(1 / medians)) / math.log(2), 1e-12)
+    return max(float(rows[:, rows.shape[1] // 2].mean()) / math.log(2), 1e-12)
 
 
 def chips(scene: Scene, first: int, stop: int, half: int = 0) -> Complexes:

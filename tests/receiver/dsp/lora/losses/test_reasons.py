@@ -78,6 +78,15 @@ def test_noise_that_sets_in_is_told_from_a_step_of_gain(is_gain):
     assert tally(air).leading == (None if is_gain else "interference")
 
 
+@pytest.mark.parametrize(
+    ("name", "kind"), [("upchirps", "upchirps"), ("hops", "narrow"), ("jammer-4", "directional")]
+)
+def test_a_signal_that_is_taken_out_is_named_and_nothing_else_is_blamed(name, kind):
+    heard = tally(scene(CASES[name], 0.3 if name == "upchirps" else 0.12))
+    assert heard.foreign[kind].is_notable
+    assert heard.leading in (None, "interference")
+
+
 def test_a_filtered_source_has_no_foreign_signal():
     air = scene(Case("", lone(1, 7, 10)), 0.15)
     air.samples = lfilter(firwin(201, 75e3, fs=RATE_HZ), 1, air.samples, axis=0).astype("c8")
