@@ -51,3 +51,13 @@ def test_a_chip_is_heard_at_its_printed_bandwidth(printed, exact_hz):
     x = noise(90_000, 1) + on_air(90_000, 4 * exact_hz, 0.05, 300, exact_hz, sf=9)
     profile = load_profile("lora", spreading_factor=9, bandwidth_hz=printed)
     assert [m.payload for m in decode(x, 4 * exact_hz, profile)] == [b"twelve bytes".hex()]
+
+
+@pytest.mark.parametrize("polarity", ["normal", "inverted", "both"])
+def test_polarity_chooses_what_is_delivered_at_its_true_frequency(polarity):
+    x = noise(40_000, 1) + 2 * on_air(40_000, RATE_HZ, 0.01, 104e3)
+    x += 2 * on_air(40_000, RATE_HZ, 0.02, -93e3).conj()
+    profile = load_profile("lora", spreading_factor=7, polarity=polarity)
+    sent = {"normal": {False: 4000}, "inverted": {True: -7000}, "both": {False: 4000, True: -7000}}
+    heard = decode(x, RATE_HZ, profile, offset_hz=100e3)
+    assert {m.inverted: m.cfo_hz for m in heard} == pytest.approx(sent[polarity], abs=30)
