@@ -172,7 +172,8 @@ class Finder:
             scene.stale[:] |= UNDECIMATED
             self._decimated_inverted = bool(inverted)
         antennas = self._antennas
-        used = antennas[: max(len(antennas) >> self._effort.halvings, 2)]
+        halvings = self._effort.halvings * (self._window.basis is None)  # or a row is a direction
+        used = antennas[: max(len(antennas) >> halvings, 2)]
         space = search_space(1 << sf, self._hop, len(scene.residual), threading.get_ident())
         levels = thresholds(1 << sf, self._hop, len(used), float(scene.rules["weakest"]))
         self.searching_s -= time.monotonic()
