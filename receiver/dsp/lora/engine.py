@@ -38,21 +38,19 @@ from receiver.dsp.lora.state.window import Window
 from receiver.dsp.work import Frame, FrameResult, Settings
 
 _SWEEPS = (1, 2, 3)  # in the first rounds; the last number holds from then on
-_REREADING_ROUNDS = 12  # later, packets that are found afresh only trade places
 _BEAMS = (64, 512, 2048)  # the same for the tree code's search
+_REREADING_ROUNDS = 12  # later, packets that are found afresh only trade places
 # A fit takes up the noise of its time in one dimension for each antenna and these of its track,
 # and leaves that in the residual. Decoded packets are refitted once their fits hold a share of the
 # noise, or it has fallen by a factor. The first pair holds while the others decode anyway: it costs
 # 1 dB, and the search looks 2 dB deeper than any packet decodes.
 _TRACK_DIMENSIONS, _LENIENT_REFIT, _STRICT_REFIT, _LEAST_REFIT = 8, (0.25, 12.0), (0.03, 6.0), 1.4
-_PLEAS, _LOUD_ECHOES = (
-    2,
-    10.0,
-)  # refits for a packet that fails, of neighbours so far over the noise
+# A packet that fails has its neighbours' echoes refitted so often, if they are this loud.
+_PLEAS, _LOUD_ECHOES = 2, 10.0
+# In a crowd two preambles at one lag pass for one that fades, until they are told apart.
+_STEADY_ROUNDS, _CROWD_ON_AIR, _MOVING_SHARE = 5, 8, 0.1
 _UNSETTLED_SLOTS = 24  # before the window's end, where packets are still to be found
-_ADVANCE_MESSAGES = 0.25 / (
-    3 << 13
-)  # credit for wrong candidates, a chip: slotted access's a frame
+_ADVANCE_MESSAGES = 0.25 / (3 << 13)  # a chip's credit for wrong candidates, as when slotted
 # What the window keeps beyond the search's needs: this much always, a packet in trouble with its
 # neighbours, and never more than fits these bounds or the longest preamble with its header.
 _LEAST_CHIPS, _TROUBLE_SLOTS, _TROUBLE_CHIPS, _NEIGHBOUR_SLOTS = 2048, 128, 1 << 17, 16
@@ -173,6 +171,7 @@ class Engine:
         """Returns whether another might change anything."""
         scene, stage = self._scene, min(report.rounds, len(_SWEEPS) - 1)
         self._interference.notch(report.hints)
+        scene.rules["may_fade"] = report.rounds >= _STEADY_ROUNDS or not _is_still_crowd(scene)
         if len(p := scene.packets):  # or their new chirps would pass for preambles
             self._set_refit(0)
             sweep(scene, np.flatnonzero(p["observed"] < p["header"]["count"]))
@@ -326,3 +325,10 @@ def _ends(p: NDArray[Any]) -> NDArray[np.float64]:
 
 def _by_power(scene: Scene) -> Ints:
     return strongest_first(scene.packets["fit"]["power"], scene.packets["fit"]["origin"])
+
+
+def _is_still_crowd(scene: Scene) -> bool:
+    p = scene.packets
+    if len(p) < _CROWD_ON_AIR or (p["observed"] << p["sf"]).sum() < _CROWD_ON_AIR * scene.chips:
+        return False
+    return bool(np.mean(p["fit"]["doppler"] > 0) < _MOVING_SHARE)

@@ -311,7 +311,8 @@ def _try_models(scene: Scene, peak: Reals1, slope: int, credit: Reals1) -> tuple
     first, start = _acquire(scene, peak, slope, fading, credit)
     headless = first == ACCEPTED and p.state == HEADLESS
     headless = headless and (peak[4] > _UNSTEADY or p.fit.evidence > _FADING_NATS)
-    if not (ample and (first == REFUSED or headless) and peak[4] < _FEW_CHIRPS):
+    failed = ample and (first == REFUSED or headless) and peak[4] < _FEW_CHIRPS
+    if not (failed and (fading or scene.rules.may_fade)):
         return first, start
     second, start = _acquire(scene, peak, slope, not fading, credit)
     if second == WAITING or (second == ACCEPTED and (p.state == OPEN or first == REFUSED)):

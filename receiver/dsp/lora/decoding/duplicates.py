@@ -26,7 +26,8 @@ _ALIKE = 0.7  # the squared cosine between two channels
 _LEFT_OF_PREAMBLE, _LEFT_OF_DATA = 10**-2.5, 10**-3.5  # in power
 _FEW_CHIRPS = 0.5  # a run this unsteady is what four of seven slots would make
 _RUN_MIDDLE, _TRAIN_GAP = 3, 6  # slots; a train's last ones may have been missed
-_PATH_SHARE = 0.35  # of a run's power, in downchirps that are its own too
+_PATH_SLOTS, _PATH_SHARE = 5, 0.3  # that must hold this share of a run's power too
+_LONG_SF = 9  # in shorter slots a crowd passes for a carrier that moves
 _WORTH_A_FIT = 0.01  # of the noise, in another path
 _SAME_CARRIER = 0.025  # bins, as well as seven faint upchirps tell it
 _OWN_SHARE = 0.5  # of the residual: what is left of a preamble is spread over many lags
@@ -70,7 +71,7 @@ def _apart(scene: Scene, a: Packet, b: Packet) -> tuple[float, float]:
 
 @inline
 def _moves(p: Packet) -> bool:
-    return bool(p.fit.process_noise > 0)
+    return bool(p.fit.process_noise > 0 and p.sf >= _LONG_SF)
 
 
 @inline
@@ -88,16 +89,21 @@ def _lag(scene: Scene, p: Packet, o: Packet, i: int) -> tuple[float, float]:
 
 
 @leaf
-def _has_path(scene: Scene, o: Packet, lag: float, power: float) -> bool:
-    """Whether a packet's downchirps come again at this lag, with about this power."""
-    origin, seen = o.fit.origin, 0.0
+def _has_path(scene: Scene, p: Packet, o: Packet, lag: float, power: float) -> bool:
+    """Whether o's chirps after its upchirps come again at a run's lag, on that run's channel."""
+    origin, antennas, along, loose, count = o.fit.origin, len(scene.residual), 0j, 0.0, 0
     o.fit.origin += lag
-    for i in range(downchirps(o), min(downchirps(o) + 2, o.observed)):
-        correlate(scene, o, i, 0.0)
-        for m in range(len(scene.residual)):
-            seen += squared(scene.correlations[i, m]) / (2 * len(scene.residual))
+    for i in range(downchirps(o), min(downchirps(o) + _PATH_SLOTS + 1, o.observed)):
+        if i != downchirps(o) + 2:
+            correlate(scene, o, i, 0.0)
+            for m in range(antennas):
+                along += scene.correlations[i, m] * scene.gains[p.slot0, m].conjugate()
+                loose += squared(scene.correlations[i, m])
+            count += antennas
     o.fit.origin = origin
-    return is_train(o) or seen > _PATH_SHARE * power
+    if o.fit.doppler or p.fit.doppler or _moves(o):
+        return loose >= _PATH_SHARE * power * count
+    return squared(along) >= _PATH_SHARE * (power * count) ** 2
 
 
 @leaf
@@ -122,7 +128,7 @@ def is_leftover(scene: Scene, k: int, unsteady: float) -> bool:
             continue
         lag, higher = _lag(scene, p, o, min(max(int(middle), 0), o.header.upchirps - 1))
         in_step = abs(higher) < _SAME_CARRIER + 2 * (o.fit.doppler + p.fit.doppler) or _moves(o)
-        if in_step and abs(lag) < _ECHO_CHIPS and _has_path(scene, o, lag, power):
+        if in_step and abs(lag) < _ECHO_CHIPS and _has_path(scene, p, o, lag, power):
             if share > _WORTH_A_FIT:
                 expect_echo(o, lag)
             return True

@@ -227,7 +227,7 @@ def update(scene: Scene, p: Packet) -> None:
     p.observed, p.schedule.untried, p.schedule.misled = stop, True, False
     unsure = stop < p.header.count or p.fit.symbol_errors > _SURE_ERRORS
     unsure = unsure and p.fit.symbol_errors < _MOSTLY_RIGHT * stop  # or its gains say nothing
-    steady = p.state == OPEN and not p.fit.doppler
+    steady = p.state == OPEN and not p.fit.doppler and scene.rules.may_fade
     if steady and unsure and changing_share(scene, p) > _FADING:
         _let_fade(scene, p)
     follow_echoes(scene, p, first)

@@ -59,6 +59,7 @@ _RULES = np.dtype(
         ("comma_low_rate", "u1", 13),
         ("cancel", "?"),  # whether anything is subtracted
         ("soft", "?"),  # whether undecoded chirps are
+        ("may_fade", "?"),  # whether a steady packet that fails is tried as a fading one
         ("refit_at", "f8"),  # the fall in noise power that is worth refitting a decoded packet for
     ],
     align=True,
@@ -168,6 +169,7 @@ def rules(profile: LoraProfile, bandwidth_hz: float, settings: Settings) -> Rule
     usual = [usual_low_data_rate(sf, bandwidth_hz) for sf in factors]
     values = {
         "cancel": settings.cancel,
+        "may_fade": True,
         "soft": settings.detector == "amp",
         "bandwidth_hz": bandwidth_hz,
         "max_cfo": min(profile.max_cfo_hz / bandwidth_hz, _WIDEST_CFO),

@@ -35,7 +35,8 @@ def _echo_rows(p: NDArray[Any]) -> Ints:
 
 
 def _fading_rows(p: NDArray[Any]) -> Ints:
-    return _first_rows(p, p["observed"] * (p["fit"]["doppler"] > 0))
+    fading = p["fit"]["doppler"]
+    return _first_rows(p, p["observed"] * (fading > 0)) if fading.any() else _NONE
 
 
 _NONE = np.empty(0, np.int64)
