@@ -67,6 +67,7 @@ UNREAD = (
     "the user slots hold a signal in which no device is found: check that --profile and --set "
     "match the devices', and look for a foreign signal with comma inspect"
 )
+_HIDING = "a foreign signal may hide packets, which are then not even found: find its source"
 _RESTRAINED = (
     "--no-cancel, --detector mf or a low --max-rounds kept the receiver from separating them"
 )
@@ -163,6 +164,8 @@ class Tally:
         crowd = self.hints["crowded"] or self.hints["overload"] or self.loses(NOTABLE_LOSS)
         if leading in ("collided", "unknown") and self.hints["restrained"]:
             text = _RESTRAINED
+        elif leading == "interference" and not self.reasons["interference"]:
+            text = _HIDING
         elif leading == "collided" and crowd:
             text = OVERLOAD
         if (

@@ -86,6 +86,9 @@ class Conditions:
             return
         bins = spectra.sample_spectra(scene, rows)
         self.noise = self.own_noise = spectra.band_noise(bins, 0, _IN_BAND[-1])
+        if window.basis is not None and (self.steps[-1:, 1] > window.first_chip).any():
+            self._quiet = math.inf  # a step from one direction has lowered the other rows' noise
+            return
         quiet = self._remember(window, powers)
         if powers[len(powers) // 2] > _STEADY * quiet:
             self.own_noise = min(self.noise, quiet / self.width)

@@ -51,6 +51,10 @@ class Inquest:
         self._ends = self._starts + (p["header"]["count"].astype(np.int64) << p["sf"])
         rows = spectra.clear_rows(window)
         self._powers = spectra.tile_powers(window.scene, rows) / conditions.own_noise
+        self._drowned = np.zeros_like(self._powers)  # what the other rows hold
+        if window.basis is not None:
+            every = spectra.tile_powers(window.scene, np.arange(len(window.basis)))
+            self._drowned = every / conditions.own_noise - self._powers
         self._snr = (
             (p["fit"]["power"] + p["fit"]["side_power"].clip(0)) * self.real / conditions.own_noise
         )
@@ -149,8 +153,12 @@ class Inquest:
         if excess > harms.sum() and not conditions.chirps:
             x = spectra.chips(scene, max(first * TILE, stop * TILE - _LOOK_CHIPS), stop * TILE)
             chirps = spectra.chirpiness(x, conditions.factors, conditions.signs) > 0
-        taken = scene.foreign[first : first + len(tiles)]
-        removed = _REMAINS * taken.sum() / max(len(tiles), 1) / conditions.own_noise
+        # A loud packet that fails drowns a row too.
+        drowned = self._drowned[first : first + len(tiles)] - 2 * (harms.sum() + self._snr[k]) - 1
+        taken = np.maximum(
+            scene.foreign[first : first + len(tiles)] / conditions.own_noise, drowned
+        )
+        removed = _REMAINS * taken.sum() / max(len(tiles), 1)
         return _Cover(
             harms @ self._ours, excess * chirps, excess * (not chirps),
             removed + harms @ ~self._ours, max(residual, powers @ ~self._cancelled),

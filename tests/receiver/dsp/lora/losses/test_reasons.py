@@ -85,6 +85,7 @@ def test_a_signal_that_is_taken_out_is_named_and_nothing_else_is_blamed(name, ki
     heard = tally(scene(CASES[name], 0.3 if name == "upchirps" else 0.12))
     assert heard.foreign[kind].is_notable
     assert heard.leading in (None, "interference")
+    assert kind == "upchirps" or "wide" not in heard.foreign
 
 
 def test_a_filtered_source_has_no_foreign_signal():
@@ -103,3 +104,15 @@ def test_clipping_is_named_in_place_of_the_overload_that_it_looks_like():
     clipping = Status(frontend=receiver.status()).clipping
     crowded = Tally(100, 50, reasons=Counter(collided=50))
     assert "lower the gain" in crowded.cause(clipping)
+
+
+def test_a_packet_from_a_jammers_direction_is_not_too_weak():
+    air = scene(Case("", lone(4, 22, 22)), 0.15)
+    # The strongest direction of the samples is one of the packets'.
+    packet = air.sent[len(air.sent) // 2]
+    during = air.samples[int(packet.sample) : int(packet.end_sample)]
+    direction = np.linalg.eigh(during.T @ during.conj())[1][:, -1]
+    air.samples += noise(air, 20) * 2 * direction
+    heard = tally(air)
+    assert heard.decoded < len(air.sent)
+    assert heard.foreign["directional"].is_notable and not heard.reasons["too_weak"]
