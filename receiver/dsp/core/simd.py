@@ -286,12 +286,13 @@ def exp(x: Any) -> Any:
 
 @inline
 def cis(cycles: Any) -> tuple[Any, Any]:
-    """The real and imaginary parts of exp(j2π·cycles), within 10⁻⁴: a series for half the angle."""
-    x = (cycles - nearest(cycles)) * 3.14159265
+    """The real and imaginary parts of exp(j2π·cycles), within 5·10⁻⁵, by minimax polynomials."""
+    x = cycles - nearest(cycles)
     y = x * x
-    sin = x * (1.0 + y * (-1 / 6 + y * (1 / 120 + y * (-1 / 5040 + y * (1 / 362880)))))
-    cos = 1.0 + y * (-1 / 2 + y * (1 / 24 + y * (-1 / 720 + y * (1 / 40320))))
-    return cos * cos - sin * sin, (sin + sin) * cos
+    cos = 1.0 + y * (-19.733349 + y * (64.707724 + y * (-82.589753 + y * 45.981434)))
+    return cos, x * (
+        6.283054 + y * (-41.331123 + y * (81.365499 + y * (-74.470978 + y * 32.768902)))
+    )
 
 
 @inline

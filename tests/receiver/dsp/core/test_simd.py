@@ -6,6 +6,7 @@ from receiver.dsp.core.planar import join, split
 from receiver.dsp.core.simd import (
     LANES,
     aligned,
+    cis,
     exp,
     lane_max,
     lane_sum,
@@ -20,16 +21,20 @@ from tests.support.frames import gaussian
 
 
 @numba.njit
-def exponentials(x, out):
+def exponentials(x, out, phasors):
     for at in range(0, len(x), LANES):
         store(out, at, exp(load(x, at)))
+        re, im = cis(load(x, at))
+        store(phasors, at, re)
+        store(phasors, len(x) + at, im)
     return lane_sum(load(x, 3)), lane_max(load(x, 3))
 
 
 def test_lanes_agree_with_numpy():
     x = np.random.default_rng(0).uniform(-40, 0, 4096).astype(np.float32)
-    out = np.empty_like(x)
-    total, largest = exponentials(x, out)
+    out, phasors = np.empty_like(x), np.empty((2, len(x)), np.float32)
+    total, largest = exponentials(x, out, phasors)
+    np.testing.assert_allclose(join(phasors)[0], np.exp(2j * np.pi * x.astype(float)), atol=5e-5)
     np.testing.assert_allclose(out, np.exp(np.maximum(x, -30)), rtol=1e-4)
     np.testing.assert_allclose(total, x[3:19].sum(), rtol=1e-6)
     assert largest == x[3:19].max()
