@@ -44,7 +44,10 @@ def real_packets(scene: Scene) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
     nats = np.hstack([up, down])
     nats = np.where(nats > 0, nats, 2 * nats).clip(_LEAST_NATS, _MOST_NATS)
     whole = nats.sum(1) + _HEADER_NATS * (p["state"] != HEADLESS) > _PREAMBLE_NATS
-    whole &= (nats[:, -2:].sum(1) > 0) & (fit["evidence"] > SURE_NATS)
+    # No data chirp passes for a downchirp, so two plain ones stand in for a part that is spoilt.
+    plain, sure = down.min(1) > 2 * _PLAIN_NATS, fit["evidence"] > SURE_NATS
+    whole = (whole & (sure | plain)) | (plain & sure & (p["state"] != HEADLESS))
+    whole &= nats[:, -2:].sum(1) > 0
     # What may be a loud packet's distortion needs a header, and a time of its own.
     whole &= ~p["verdict"]["shadow"] | ((p["state"] != HEADLESS) & ~p["header"]["comma"])
     whole &= ~p["header"]["comma"] | (fit["symbol_errors"] < _MOSTLY_NOISE * p["observed"])
