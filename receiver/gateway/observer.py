@@ -73,6 +73,12 @@ def _add_lorawan_arguments(parser: argparse.ArgumentParser) -> None:
     add("--semtech-udp", metavar="HOST[:PORT]", help="forward uplinks to a LoRaWAN network server")
     add("--gateway-eui", metavar="HEX", help="this gateway's id at that server: 16 digits")
     add(
+        "--safe-listener",
+        action="store_true",
+        help="do that server's network no harm: hold back joins and confirmed uplinks, and report "
+        "levels that win neither the downlink nor ADR",
+    )
+    add(
         "--rssi-offset",
         type=float,
         metavar="DB",
@@ -168,6 +174,8 @@ def _rssi_offset_db(args: argparse.Namespace, profile: AnyProfile) -> float:
         log.warning("--gateway-eui has no effect without --semtech-udp")
     if args.rssi_offset is not None and not wanted:
         log.warning("--rssi-offset has no effect without --semtech-udp or --pcap")
+    elif args.rssi_offset is not None and args.safe_listener and args.pcap is None:
+        log.warning("--rssi-offset has no effect: --safe-listener reports fixed levels")
     offset_db: float = args.rssi_offset or 0.0
     if not abs(offset_db) <= MAX_RSSI_OFFSET_DB:
         raise InputError(f"--rssi-offset must be within ±{MAX_RSSI_OFFSET_DB}, not {offset_db:g}")
@@ -200,7 +208,13 @@ def _open_outputs(args: argparse.Namespace, monitor: "Monitor") -> Iterator["Out
         from receiver.lorawan.semtech import gateway_eui, server_address
 
         server, eui = server_address(args.semtech_udp), gateway_eui(args.gateway_eui)
-        yield Forwarder(server, eui, rssi_offset_db, lambda: monitor.users_found)
+        safe = args.safe_listener
+        if not safe:
+            log.warning(
+                "--semtech-udp: this gateway cannot transmit, so the server may lose joins and "
+                "acknowledgements through it; add --safe-listener"
+            )
+        yield Forwarder(server, eui, rssi_offset_db, lambda: monitor.users_found, safe)
     if args.jsonl:
         yield JsonLinesFile(args.jsonl)
     if args.csv:

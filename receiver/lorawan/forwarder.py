@@ -14,7 +14,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from receiver.lorawan import semtech
+from receiver.lorawan import safe_listener, semtech
 from receiver.lorawan.semtech import Kind
 from receiver.outputs.records import Batch, Output
 
@@ -41,15 +41,20 @@ class Forwarder(Output):
     """An uplink is lost if it could not be sent, or the server's host refused it.
 
     One that merely got no answer may have arrived, and is counted apart. `found` gives the
-    packets found so far, decoded or not.
+    packets found so far, decoded or not. A `safe` one follows `safe_listener`.
     """
 
     name = "semtech-udp"
 
     def __init__(
-        self, server: tuple[str, int], eui: bytes, rssi_offset_db: float, found: Callable[[], int]
+        self,
+        server: tuple[str, int],
+        eui: bytes,
+        rssi_offset_db: float,
+        found: Callable[[], int],
+        safe: bool = False,
     ) -> None:
-        self._server, self._eui = server, eui
+        self._server, self._eui, self._safe = server, eui, safe
         self._rssi_offset_db, self._found = rssi_offset_db, found
         self._where = f"the network server at {server[0]}:{server[1]}"
         self._socket: socket.socket | None = None
@@ -67,11 +72,12 @@ class Forwarder(Output):
 
     @property
     def losses(self) -> Mapping[str, int]:
-        """Also the uplinks that got no answer, and the downlinks that were asked for."""
+        """Also the uplinks that got no answer or were held back, and the downlinks asked for."""
         return {
             **super().losses,
             "semtech_udp_messages_unacknowledged": self._counts["unacknowledged"],
             "downlinks_refused": self._counts["dwnb"],
+            **({"uplinks_held_back": self._counts["held"]} if self._safe else {}),
         }
 
     @property
@@ -81,10 +87,13 @@ class Forwarder(Output):
 
     def write(self, batch: Batch, can_wait: bool) -> None:
         """Send one frame's uplinks. A recording waits for a server that is merely slow."""
+        # An inverted packet is another gateway's downlink.
+        uplinks = [(message, at_s) for message, at_s in batch.packets() if not message.inverted]
+        levels = safe_listener.LEVELS if self._safe else {}
         packets = [
-            semtech.rxpk(message, start_s, self._rssi_offset_db)
-            for message, start_s in batch.packets()
-            if not message.inverted  # another gateway's downlink
+            semtech.rxpk(message, start_s, self._rssi_offset_db) | levels
+            for message, start_s in uplinks
+            if not (self._safe and safe_listener.awaits_answer(message))
         ]
         with self._changed:
             if not self._counts["rxfw"] and not all(packet["freq"] for packet in packets):
@@ -92,7 +101,8 @@ class Forwarder(Output):
                     "--semtech-udp: the source has no frequency, so uplinks go out with 0, which "
                     "a network server rejects; give --frequency"
                 )
-            self._counts.update(rxfw=len(packets), rxok=sum(p["stat"] for p in packets))
+            checked = sum(message.crc == "ok" for message, _ in uplinks)
+            self._counts.update(rxfw=len(packets), rxok=checked, held=len(uplinks) - len(packets))
             for body, messages in semtech.uplink_bodies(packets):
                 if can_wait:
                     self._changed.wait_for(
@@ -173,7 +183,7 @@ class Forwarder(Output):
                 if not self._counts["dwnb"]:
                     log.warning(
                         "--semtech-udp: refused a downlink, as this gateway only listens; "
-                        "joins and acknowledgements need another gateway"
+                        "rule it out for downlinks at the server (docs/use/lorawan-listener.md)"
                     )
                 self._counts["dwnb"] += 1
                 self._send(semtech.datagram(Kind.TX_ACK, token, self._eui, semtech.REFUSAL))

@@ -37,7 +37,10 @@ BEACON_COUNTERS = (
     "frames_unread",
 )
 # Faults, but no loss.
-MENDED = ("impulses", "gain_steps", "frames_notched", "frames_nulled", "beacons_by_clock")
+MENDED = (
+    *("impulses", "gain_steps", "frames_notched", "frames_nulled", "beacons_by_clock"),
+    "uplinks_held_back",
+)
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,18 @@ import pytest
 from comma_sdr.errors import InputError, RunError
 from receiver.lorawan import forwarder
 from receiver.monitor.alerts import alerts
-from tests.support.gateway import LORA, PROFILE, gateway_with, listening, packet, piece, sighting
-from tests.support.lorawan import EUI, NetworkServer
+from receiver.supervisor.ledger import Summary
+from tests.support.gateway import (
+    LORA,
+    PROFILE,
+    gateway_with,
+    get,
+    listening,
+    packet,
+    piece,
+    sighting,
+)
+from tests.support.lorawan import EUI, NetworkServer, built
 from tests.support.processes import wait_for
 
 PULL_DATA, TX_ACK = 2, 5
@@ -68,6 +78,45 @@ def test_another_gateways_downlink_is_no_uplink(server):
         gateway.on_frame(piece(packet("60", inverted=True), packet("40")))
     assert [uplink["data"] for uplink in server.uplinks()] == ["QA=="]
     assert server.statuses()[0]["rxfw"] == 1
+
+
+def test_a_safe_listener_forwards_only_what_needs_no_answer(server, tmp_path, caplog):
+    data = {"DevAddr": "26011bda", "FCnt": 7, "FPort": 1, "payload": "21.5"}
+    plain, confirmed, join = built(
+        data | {"MType": "Unconfirmed Data Up"},
+        data | {"MType": "Confirmed Data Up"},
+        {"MType": "Join Request", "DevEUI": EUI, "AppEUI": EUI, "DevNonce": "0102"},
+    )
+    rejoin, proprietary = "c000" + "00" * 17, "e0" + "00" * 8
+    heard = [packet(p, sync_word=0x34) for p in (join, plain, confirmed, rejoin, proprietary, "")]
+    flags = ("--safe-listener", "--jsonl", tmp_path / "all", "--web", 0)
+    with forwarding(server, *flags, live=False) as gateway:
+        gateway.on_frame(piece(*heard, packet(confirmed, sync_word=0x12)))
+        assert 'kind="uplinks_held_back"} 4' in get(gateway.web.url, "/metrics")[1]
+    assert [base64.b64decode(u["data"]).hex() for u in server.uplinks()] == [plain, proprietary, ""]
+    assert (server.statuses()[0]["rxok"], server.statuses()[0]["rxfw"]) == (7, 3)
+    summary = Summary(1, 7, {}, 1.0, 1.0, {}, {}, False)
+    assert gateway.completed(summary).counters == {"uplinks_held_back": 4}
+    kept = [json.loads(line) for line in (tmp_path / "all").read_text().splitlines()]
+    assert [record["snr_db"] for record in kept] == [7.5] * 7
+    assert "--safe-listener" not in caplog.text
+
+
+@pytest.mark.parametrize("safe", [False, True])
+def test_only_a_plain_listener_outbids_a_gateway_that_barely_hears(server, caplog, safe):
+    with forwarding(server, *["--safe-listener"] * safe, live=False) as gateway:
+        gateway.on_frame(piece(packet("40", spreading_factor=12)))
+    (ours,), theirs = server.uplinks(), {"rssi": -142, "lsnr": -23.0}
+
+    def adjusted_rssi(heard):  # what The Things Stack ranks by
+        snr = heard["lsnr"]
+        return heard["rssi"] + (snr if snr <= -5 else min(snr - 10, 0) / 3)
+
+    drawn_by_chirpstack = ours["lsnr"] - -20 >= 10
+    best_snr = ours["lsnr"] >= theirs["lsnr"]  # ChirpStack's second rule, and both servers' ADR
+    best_rssi = adjusted_rssi(ours) >= adjusted_rssi(theirs)
+    warned = "add --safe-listener" in caplog.text
+    assert [drawn_by_chirpstack, best_snr, best_rssi, warned] == [not safe] * 4
 
 
 def test_a_crowd_arrives_whole_in_small_datagrams_while_tmst_wraps(server):
