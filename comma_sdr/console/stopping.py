@@ -1,6 +1,7 @@
 """Ctrl-C and SIGTERM as requests for a clean stop."""
 
 import contextlib
+import math
 import signal
 import threading
 import time
@@ -9,6 +10,13 @@ from collections.abc import Callable, Iterator
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 # `timeout` signals a command and then its whole group: two signals, one request.
 ECHO_S = 0.1
+
+_requested_at = [-math.inf]
+
+
+def stopped_since(moment_s: float) -> bool:
+    """Whether `on_stop` has taken a signal since this reading of `time.monotonic`."""
+    return _requested_at[0] >= moment_s
 
 
 @contextlib.contextmanager
@@ -22,6 +30,7 @@ def on_stop(request_stop: Callable[[], None], may_abort: bool = True) -> Iterato
     def handle(*_: object) -> None:
         if not first:
             first.append(time.monotonic())
+            _requested_at[0] = first[0]
             request_stop()
         elif may_abort and time.monotonic() - first[0] > ECHO_S:
             raise KeyboardInterrupt

@@ -53,6 +53,8 @@ class Gateway:
     def on_status(self, status: Status) -> None:
         """Take the pipeline's latest status."""
         self.monitor.on_status(status)
+        for output in self.monitor.outputs:
+            output.check()
         self._log_problems()
         if self._console:
             self._console.refresh()

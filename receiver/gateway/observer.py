@@ -122,10 +122,12 @@ def open_gateway(args: argparse.Namespace, profile: AnyProfile) -> Iterator["Gat
     from receiver.monitor.console import Console
     from receiver.monitor.monitor import Monitor
     from receiver.outputs.printer import Printer
+    from receiver.outputs.queued import QueuedOutput
 
     outputs: list[Output] = []
     monitor = Monitor(profile, outputs, fields=_fields(args, profile))
-    with contextlib.ExitStack() as stack:
+    # Standard output closes last, as it may wait for a pager.
+    with contextlib.ExitStack() as printing, contextlib.ExitStack() as stack:
         web = console = None
         if args.web is not None:
             from receiver.monitor.web import WebServer
@@ -137,7 +139,9 @@ def open_gateway(args: argparse.Namespace, profile: AnyProfile) -> Iterator["Gat
             outputs.append(stack.enter_context(contextlib.closing(output)))
         if args.print:
             keeping = any(getattr(args, name, None) for name in _KEEPING)
-            outputs.append(Printer(alone=not (outputs or keeping)))
+            printer = Printer(alone=not (outputs or keeping))
+            outputs.append(QueuedOutput(printer, "standard output", patient=True))
+            printing.callback(outputs[-1].close)
         if web:
             log.info("live view at %s", web.url)
         if args.status:
@@ -186,6 +190,7 @@ def _open_outputs(args: argparse.Namespace, monitor: "Monitor") -> Iterator["Out
     """The files come last, so that a bad flag leaves no empty one behind."""
     from receiver.outputs.files import CsvFile, JsonLinesFile
     from receiver.outputs.pcap import PcapFile
+    from receiver.outputs.queued import QueuedOutput
     from receiver.outputs.records import LAST_LORA_COLUMNS, LORA_COLUMNS
 
     fields = [field.name for field in monitor.fields]
@@ -216,9 +221,10 @@ def _open_outputs(args: argparse.Namespace, monitor: "Monitor") -> Iterator["Out
             )
         yield Forwarder(server, eui, rssi_offset_db, lambda: monitor.users_found, safe)
     if args.jsonl:
-        yield JsonLinesFile(args.jsonl)
+        yield QueuedOutput(JsonLinesFile(args.jsonl), str(args.jsonl))
     if args.csv:
         last = (column for column in LAST_LORA_COLUMNS if column not in fields)
-        yield CsvFile(args.csv, [*LORA_COLUMNS, *fields, *last] if monitor.unslotted else fields)
+        columns = [*LORA_COLUMNS, *fields, *last] if monitor.unslotted else fields
+        yield QueuedOutput(CsvFile(args.csv, columns), str(args.csv))
     if args.pcap:
-        yield PcapFile(args.pcap, rssi_offset_db)
+        yield QueuedOutput(PcapFile(args.pcap, rssi_offset_db), str(args.pcap))

@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import errno
 import fcntl
 import json
 import logging
@@ -17,21 +18,24 @@ from receiver.outputs.records import CSV_COLUMNS, Batch, Output
 log = logging.getLogger(__name__)
 
 _MAX_LINE_BYTES = 1 << 15  # a record has about 300, and at most 20,000 with every field
+_NO_READER = -1  # in place of a FIFO's descriptor
 
 
 class AppendedFile(Output):
-    """Follows its path through log rotation, and outlasts a full disk."""
+    """Follows its path through log rotation, and outlasts a full disk or a FIFO's readers."""
 
     _header: bytes
 
     def __init__(self, path: Path) -> None:
         self._path = path
+        self._descriptor = _NO_READER
         try:
             self._descriptor = self._open()
         except OSError as error:
-            raise InputError(
-                f"--{self.name}: cannot write {path}: {error.strerror}; check the path"
-            ) from None
+            if not (error.errno == errno.ENXIO and path.is_fifo()):
+                raise InputError(
+                    f"--{self.name}: cannot write {path}: {error.strerror}; check the path"
+                ) from None
 
     @abstractmethod
     def _data(self, batch: Batch) -> bytes: ...
@@ -40,13 +44,21 @@ class AppendedFile(Output):
     def _mend(self, descriptor: int) -> None:
         """Make a file that was just opened fit to append to. Raises `InputError`."""
 
+    def prepare(self) -> None:
+        """Wait for a FIFO's first reader."""
+        if self._descriptor == _NO_READER:
+            with contextlib.suppress(OSError, InputError):  # the first write reports it
+                self._descriptor = self._open(wait=True)
+
     def write(self, batch: Batch, can_wait: bool) -> None:
         """Append one frame whole, or count it as lost."""
         self._deliver(batch)
 
     def close(self) -> None:
         """Release the file."""
-        os.close(self._descriptor)
+        old, self._descriptor = self._descriptor, _NO_READER
+        if old != _NO_READER:
+            os.close(old)
 
     def _deliver(self, batch: Batch | None) -> None:
         try:
@@ -56,7 +68,8 @@ class AppendedFile(Output):
         except (OSError, InputError) as error:
             self.lost += len(batch.rows) if batch else 0
             cause = getattr(error, "strerror", error)
-            gone = isinstance(error, BrokenPipeError)
+            if gone := getattr(error, "errno", None) in (errno.EPIPE, errno.ENXIO):
+                self.close()  # the next reader needs a header
             fix = "its reader has gone" if gone else "free some space or check the disk"
             self.problem = f"cannot write {self._path}: {cause}; {fix}"
 
@@ -69,11 +82,12 @@ class AppendedFile(Output):
         """What a new file begins with."""
         return self._header
 
-    def _open(self) -> int:
+    def _open(self, wait: bool = False) -> int:
         special = self._path.exists() and not self._path.is_file()
         mode = os.O_WRONLY if special else os.O_RDWR | os.O_CREAT
-        descriptor = os.open(self._path, mode | os.O_APPEND, 0o666)
+        descriptor = os.open(self._path, mode | os.O_APPEND | (0 if wait else os.O_NONBLOCK), 0o666)
         try:
+            os.set_blocking(descriptor, True)
             if not special:
                 self._lock(descriptor)
                 self._mend(descriptor)
@@ -93,10 +107,12 @@ class AppendedFile(Output):
 
     def _follow_rotation(self) -> None:
         with contextlib.suppress(FileNotFoundError):
-            if os.path.samestat(self._path.stat(), os.fstat(self._descriptor)):
+            is_open = self._descriptor != _NO_READER
+            if is_open and os.path.samestat(self._path.stat(), os.fstat(self._descriptor)):
                 return
-        old, self._descriptor = self._descriptor, self._open()
-        os.close(old)
+        descriptor = self._open()
+        self.close()
+        self._descriptor = descriptor
 
     def _append(self, batch: Batch | None) -> None:
         size = os.fstat(self._descriptor).st_size

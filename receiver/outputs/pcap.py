@@ -36,7 +36,11 @@ class PcapFile(AppendedFile):
     def __init__(self, path: Path, rssi_offset_db: float) -> None:
         super().__init__(path)
         self._rssi_offset_db = rssi_offset_db
-        self._deliver(None)  # a capture with no packet still needs its header
+
+    def prepare(self) -> None:
+        """A capture with no packet still needs its header."""
+        super().prepare()
+        self._deliver(None)
 
     def _data(self, batch: Batch) -> bytes:
         return b"".join(self._record(*packet) for packet in batch.packets())

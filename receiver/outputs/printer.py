@@ -1,9 +1,11 @@
 """Standard output, as one output among the others."""
 
+import io
 import logging
 import os
 import sys
 
+from comma_sdr.console.stdio import abandon_stalled_output
 from receiver.outputs.records import Batch, Output
 
 log = logging.getLogger(__name__)
@@ -22,14 +24,19 @@ class Printer(Output):
         """Print one frame's messages."""
         if self._open:
             try:
-                sys.stdout.write("\n".join(batch.lines) + "\n")
-                sys.stdout.flush()
+                _print("\n".join(batch.lines) + "\n")
             except OSError as error:
                 if self._alone:
+                    self._open = False
                     raise
                 self._give_up(error)
         if self.problem:
             self.lost += len(batch.lines)
+
+    def abandon(self) -> None:
+        """What the command prints last must not wait for that reader either."""
+        self._open = False
+        abandon_stalled_output()
 
     def close(self) -> None:
         """Standard output is the command's to close."""
@@ -43,3 +50,15 @@ class Printer(Output):
             log.info("standard output was closed; the other outputs go on, and Ctrl-C stops them")
         else:
             self.problem = f"cannot write to standard output: {error.strerror}; check where it goes"
+
+
+def _print(text: str) -> None:
+    """Past Python's buffer: a thread that is stuck with its lock would make the exit fail."""
+    try:
+        descriptor = sys.stdout.fileno()
+    except io.UnsupportedOperation:
+        sys.stdout.write(text)
+        return
+    data = text.encode()
+    while data:
+        data = data[os.write(descriptor, data) :]

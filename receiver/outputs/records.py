@@ -134,6 +134,15 @@ class Output(ABC):
         """Its other counters, for the metrics."""
         return {}
 
+    def prepare(self) -> None:  # noqa: B027
+        """Do what may block before the first write. `QueuedOutput` calls this on its thread."""
+
+    def check(self) -> None:  # noqa: B027
+        """Raise if a failure since the last write must end the run."""
+
+    def abandon(self) -> None:  # noqa: B027
+        """`QueuedOutput` has given up on a write that does not return."""
+
     @abstractmethod
     def write(self, batch: Batch, can_wait: bool) -> None:
         """Take one frame's messages. `can_wait` says that the source is a recording."""
