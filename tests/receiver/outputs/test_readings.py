@@ -102,7 +102,7 @@ def test_an_older_csv_keeps_its_columns_until_it_is_rotated(tmp_path, caplog):
         path.unlink()
         gateway.on_frame(piece(packet("00076608")))
     header, row = path.read_text().splitlines()
-    assert header.endswith(",device,temperature_c") and row.endswith(",7,21.5")
+    assert header.endswith(",device,temperature_c,inverted") and row.endswith(",7,21.5,False")
     with gateway_with("--csv", path, *FIELDS[2:], profile=LORA) as gateway:
         gateway.on_frame(piece(packet("00076608")))
     assert path.read_text().splitlines()[2] == row.replace(",7,21.5", ",,21.5")
