@@ -24,7 +24,7 @@ _VERSION_1 = struct.Struct(">12x BB 6x")
 _INVERTED, _CRC_FLAGS = 0x02, {"ok": 0x08, "none": 0x20}
 _BANDWIDTH_STEP_HZ = 125_000
 _RSSI_ZERO_DBM = -139
-_RSSI_UNKNOWN = 255
+_MAX_RSSI = 254  # 255 is "unknown" from version 1 on, and 116 dBm in version 0
 
 
 class PcapFile(AppendedFile):
@@ -47,6 +47,7 @@ class PcapFile(AppendedFile):
 
     def _record(self, message: LoraMessage, start_s: float) -> bytes:
         rssi = message.power_dbfs + self._rssi_offset_db - _RSSI_ZERO_DBM
+        noise = rssi - message.snr_db  # what the channel reads without the packet
         frequency_hz = round(message.frequency_hz or 0)
         more = b""
         if message.inverted:
@@ -59,9 +60,7 @@ class PcapFile(AppendedFile):
             frequency_hz if 0 <= frequency_hz < 1 << 32 else 0,
             int(message.bandwidth_hz // _BANDWIDTH_STEP_HZ),
             message.spreading_factor,
-            round(clamped(rssi, 0, _RSSI_UNKNOWN - 1)),
-            _RSSI_UNKNOWN,
-            _RSSI_UNKNOWN,
+            *(round(clamped(level, 0, _MAX_RSSI)) for level in (rssi, rssi, noise)),
             round(clamped(4 * message.snr_db, -128, 127)),
             message.sync_word,
         )

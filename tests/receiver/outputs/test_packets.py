@@ -84,7 +84,11 @@ def test_the_golden_formats(kind, tmp_path):
     written = write(f"--{kind}", tmp_path / "out")
     added = {"jsonl": rb', "inverted": false', "csv": rb"(?m),(inverted|False)$", "pcap": rb"(?!)"}
     first_release, count = re.subn(added[kind], b"", written)
-    assert first_release == (GOLDEN / f"lora-v1.{kind}").read_bytes()
+    golden = (GOLDEN / f"lora-v1.{kind}").read_bytes()
+    if kind == "pcap":  # its peak and current RSSI were 255
+        golden = golden.replace(b"\x6c\xff\xff", b"\x6c\x6c\x64", 1)
+        golden = golden.replace(b"\x6c\xff\xff", b"\x6c\x6c\x78", 1)
+    assert first_release == golden
     assert count == {"jsonl": 2, "csv": 3, "pcap": 0}[kind]
 
 
@@ -127,15 +131,18 @@ def test_tshark_reads_a_capture_of_two_runs(tmp_path):
         ["1767268800.123456000", "868100000", "1", "7", str(139 - 91), "30", "0x26011bda"],
         ["2.500000000", "868100000", "2", "11", str(139 - 91), str(256 - 49), ""],
     ]
+    levels = dissected(path, "loratap.rssi.max", "loratap.rssi.current")
+    assert [[int(level) - 139 for level in row] for row in levels] == [[-91, -99], [-91, -79]]
 
 
 def test_a_capture_cut_anywhere_keeps_every_whole_packet(tmp_path):
     path, whole = tmp_path / "out", (GOLDEN / "lora-v1.pcap").read_bytes()
+    appended = write("--pcap", tmp_path / "new")[24:]
     ends = (24, 24 + 16 + 15 + len(UPLINK) // 2, len(whole))
     for length in range(len(whole) + 1):
         path.write_bytes(whole[:length])
         kept = max([24, *(end for end in ends if end <= length)])
-        assert write("--pcap", path) == whole[:kept] + whole[24:]
+        assert write("--pcap", path) == whole[:kept] + appended
 
 
 def test_another_capture_is_refused_and_untouched(tmp_path):
