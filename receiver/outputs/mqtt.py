@@ -5,6 +5,7 @@ unacknowledged goes back to the head of the queue: delivery is in order and at l
 """
 
 import logging
+import math
 import socket
 import ssl
 import threading
@@ -17,17 +18,20 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 from comma_sdr.errors import InputError
 from receiver.outputs.broker import PASSWORD_VARIABLE, Broker
-from receiver.outputs.records import Batch, Output
+from receiver.outputs.records import Batch, Output, split_objects
 from receiver.outputs.topics import Topic
 
 log = logging.getLogger(__name__)
 
 GIVE_UP_S = 5.0  # with no delivery, where something is waiting for the queue
 _FIRST_TRY_S = 6.0  # paho gives a connection 5 s
+_FIRST_PROTOCOL = paho.MQTTv5
 _KEEPALIVE_S = 15
 _RETRY_S = (0.25, 3.0)  # doubling from the first to the second, which is under GIVE_UP_S
 _POLL_S = 0.02
 _WINDOW = 200  # publications in flight, unless the broker asks for fewer
+_PACKET_OVERHEAD_BYTES = 10  # of a PUBLISH at most: type, length, topic's length, id, properties
+_HANG_UPS = 3  # in a row over one publication, before its size is blamed
 
 Item = tuple[str, str, int]  # a publication's topic and text, and the messages in it
 
@@ -41,12 +45,16 @@ class MqttOutput(Output):
         self._topic = topic
         self._broker, self._capacity, self._per_frame = broker, capacity, per_frame
         self._where = f"the MQTT broker at {broker.host}:{broker.port}"
-        self._protocol = paho.MQTTv5
+        self._protocol = _FIRST_PROTOCOL
         self._queue: deque[Item] = deque()
         self._in_flight: dict[int, Item] = {}
         self._held = 0  # messages in both
         self._window = 0  # zero while there is no session
-        self._misconfigured = self._answered = False
+        self._max_bytes = math.inf  # of a packet, as the broker has said
+        self._split_bytes = math.inf  # of a batch, as its hanging up has shown
+        self._proven_bytes = 0  # the largest publication that this broker has taken
+        self._hang_ups = 0  # since it last answered one
+        self._misconfigured = self._answered = self._oversized = False
         self._rejection: str | None = None  # outlasts the session: some brokers then hang up
         self._progress_at = time.monotonic()
         self._changed = threading.Condition()
@@ -93,7 +101,7 @@ class MqttOutput(Output):
         arrays: dict[str, list[str]] = {}
         for topic, line in pairs:
             arrays.setdefault(topic, []).append(line)
-        return [(topic, f"[{', '.join(lines)}]", len(lines)) for topic, lines in arrays.items()]
+        return [_array(topic, lines) for topic, lines in arrays.items()]
 
     def _wait_until_holding(self, messages: int) -> None:
         while self._held > messages and time.monotonic() < self._progress_at + GIVE_UP_S:
@@ -119,6 +127,7 @@ class MqttOutput(Output):
             delay_s = _RETRY_S[0] if self._window else min(2 * delay_s, _RETRY_S[1])
             with self._changed:
                 self._window = 0
+                self._hang_ups += bool(self._in_flight)
                 self._queue.extendleft(reversed(self._in_flight.values()))
                 self._in_flight.clear()
             if protocol == self._protocol:
@@ -151,12 +160,41 @@ class MqttOutput(Output):
             )
 
     def _send(self, client: paho.Client) -> None:
-        while len(self._in_flight) < self._window:
+        # After a hang-up one goes alone, so that the next is known to be over that one.
+        while len(self._in_flight) < (min(1, self._window) if self._hang_ups else self._window):
             with self._changed:
                 if not self._queue:
                     return
                 item = self._queue.popleft()
+                if not self._fits(item):
+                    continue
             self._in_flight[client.publish(item[0], item[1], qos=1).mid] = item
+
+    def _fits(self, item: Item) -> bool:
+        """Halve a batch that is too large for the broker, and give up on one such message.
+
+        It would otherwise be sent for ever. Only MQTT 5 names the limit; else the broker hangs up.
+        """
+        (topic, text, messages), size = item, _packet_bytes(item)
+        blamed = self._hang_ups >= _HANG_UPS and size > self._proven_bytes
+        if blamed:
+            self._hang_ups, self._split_bytes = 0, min(self._split_bytes, size - 1)
+        if messages > 1 and size > min(self._max_bytes, self._split_bytes):
+            lines = split_objects(text)
+            for part in (lines[messages // 2 :], lines[: messages // 2]):
+                self._queue.appendleft(_array(topic, part))
+        elif blamed or size > self._max_bytes:
+            if not self._oversized:  # not a `problem`, which the next delivery would clear
+                log.warning(
+                    "--mqtt: %s takes no message of %d bytes; raise its max_packet_size",
+                    self._where,
+                    size,
+                )
+            self._oversized = True
+            self._settle(item, delivered=False)
+        else:
+            return True
+        return False
 
     def _refused(self, why: str) -> None:
         self.problem = f"{self._where} {why}"
@@ -166,6 +204,7 @@ class MqttOutput(Output):
         self._answered = True
         if not reason.is_failure:
             self._window = min(_WINDOW, getattr(properties, "ReceiveMaximum", _WINDOW))
+            self._max_bytes = getattr(properties, "MaximumPacketSize", math.inf)
             self.problem = self._rejection
             self._tried.set()
         elif reason == "Unsupported protocol version" and self._protocol == paho.MQTTv5:
@@ -186,4 +225,14 @@ class MqttOutput(Output):
             self._rejection, self._progress_at = None, time.monotonic()
         self.problem = self._rejection
         with self._changed:
-            self._settle(self._in_flight.pop(mid), delivered=not reason.is_failure)
+            item, self._hang_ups = self._in_flight.pop(mid), 0
+            self._proven_bytes = max(self._proven_bytes, _packet_bytes(item))
+            self._settle(item, delivered=not reason.is_failure)
+
+
+def _array(topic: str, lines: list[str]) -> Item:
+    return topic, f"[{', '.join(lines)}]", len(lines)
+
+
+def _packet_bytes(item: Item) -> int:
+    return _PACKET_OVERHEAD_BYTES + len(item[0].encode()) + len(item[1])  # the JSON is ASCII

@@ -74,9 +74,8 @@ class Batch:
         except ValueError:
             rows = [{key: finite(value) for key, value in row.items()} for row in rows]
             text = _encode(rows)
-        # One call of the encoder costs half as much as one a row. Only rows follow each other so.
-        lines = text[1:-1].replace("}, {", "}\n{").split("\n")
-        return cls(run, first_seq, rows, lines, result.messages, rate_hz)
+        # One call of the encoder costs half as much as one a row.
+        return cls(run, first_seq, rows, split_objects(text), result.messages, rate_hz)
 
     def stored(self) -> str:
         """Lines for a JSON-lines file."""
@@ -100,6 +99,11 @@ class Batch:
             for message in self.messages
             if isinstance(message, LoraMessage)
         ]
+
+
+def split_objects(array: str) -> list[str]:
+    """The text of each record in a JSON array. Nothing inside a record looks like their joint."""
+    return array[1:-1].replace("}, {", "}\n{").split("\n")
 
 
 def finite(value: Any) -> Any:

@@ -9,7 +9,7 @@ import pytest
 
 from comma_sdr.errors import InputError, RunError
 from receiver.outputs import mqtt
-from tests.support.gateway import frame, gateway_with, status
+from tests.support.gateway import LORA, frame, gateway_with, packet, piece, status
 from tests.support.mosquitto import Mosquitto, make_certificate
 from tests.support.processes import wait_for
 
@@ -64,6 +64,33 @@ def test_a_batch_is_one_array_a_frame(broker):
         [0, 1, 2],
         [3, 4],
     ]
+
+
+@pytest.fixture(params=["MQTTv5", "MQTTv311"])
+def version(request, monkeypatch):
+    """In 3.1.1 a broker cannot name its limit, and only hangs up."""
+    monkeypatch.setattr(mqtt, "_RETRY_S", (0.01, 0.05))
+    monkeypatch.setattr(mqtt, "_FIRST_PROTOCOL", getattr(mqtt.paho, request.param))
+
+
+def test_a_batch_over_the_brokers_limit_is_split(broker, version):
+    broker.start("allow_anonymous true", "max_packet_size 2000")
+    with gateway_with("--mqtt", broker.url, "--mqtt-batch") as gateway:
+        for index, users in enumerate([3, 50, 2, 45]):
+            gateway.on_frame(frame(index, users))
+    wait_for(lambda: any(array[-1]["seq"] == 99 for array in broker.objects()))
+    arrived = [record["seq"] for array in broker.objects() for record in array]
+    assert list(dict.fromkeys(arrived)) == list(range(100))
+    assert max(map(len, broker.objects())) > 3
+
+
+def test_a_message_over_the_brokers_limit_is_counted_and_blocks_no_other(broker, version, caplog):
+    broker.start("allow_anonymous true", "max_packet_size 600")
+    opened = gateway_with("--mqtt", broker.url, profile=LORA)
+    with pytest.raises(RunError, match="--mqtt lost 1 of 3"), opened as gateway:
+        gateway.on_frame(piece(packet("01"), packet("ab" * 255), packet("03")))
+    assert numbers(broker, 2) == [0, 2]
+    assert "raise its max_packet_size" in caplog.text
 
 
 def test_a_broker_restart_loses_nothing(broker, caplog):
