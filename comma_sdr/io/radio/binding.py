@@ -19,7 +19,7 @@ from comma_sdr.io.radio.virtual import build as virtual
 
 # From SoapySDR's Constants.h and Errors.h, which are part of its stable interface.
 TX, RX = 0, 1
-END_BURST, HAS_TIME = 2, 4
+END_BURST, HAS_TIME, MORE_FRAGMENTS = 2, 4, 32
 TIMEOUT, STREAM_ERROR, CORRUPTION, OVERFLOW, NOT_SUPPORTED, TIME_ERROR, UNDERFLOW = range(
     -1, -8, -1
 )

@@ -6,6 +6,7 @@ from typing import Any
 
 from comma_sdr.errors import InputError
 from comma_sdr.io.radio import binding
+from comma_sdr.io.radio.quirks import check_library
 from comma_sdr.io.radio.settings import RadioSettings, parse_device_arguments
 from comma_sdr.io.radio.tuning import check_name, refusal
 
@@ -24,6 +25,7 @@ def open_radio(settings: RadioSettings) -> Any:
         sources = {key: name for key, name in given.items() if name is not None}
     device = binding.open_device(settings.device, settings.stuck_after_s, sources)
     try:
+        check_library(device, parse_device_arguments(settings.device))
         _set_references(device, settings)
     except BaseException:
         device.close()

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from comma_sdr.console.words import counted
 from comma_sdr.io.radio import binding
-from comma_sdr.io.radio.binding import END_BURST, HAS_TIME, RX, TX
+from comma_sdr.io.radio.binding import END_BURST, HAS_TIME, MORE_FRAGMENTS, RX, TX
+from comma_sdr.io.radio.quirks import HACKRF, RTLSDR, TransferClock
 from comma_sdr.io.radio.tuning import Tuning, refusal
 
 CALL_TIMEOUT_S = 0.1
@@ -46,6 +47,18 @@ class _Stream:
             name = "CS16" if self.full_scale else "CF32"
             self.handle = device.setupStream(direction, name, channels)
             self.mtu = max(1, int(device.getStreamMTU(self.handle)))
+            self._driver = device.getDriverKey()
+        self._moved = 0  # samples that the driver has taken or given
+
+    def _within_transfer(self, samples: int) -> int:
+        """How many of `samples` to move in one call.
+
+        If a call spans two transfers, SoapyHackRF moves the first part and may then report a
+        timeout or an overflow, as if it had moved none.
+        """
+        if self._driver != HACKRF:
+            return samples
+        return min(samples, self.mtu - self._moved % self.mtu)
 
     def stop(self) -> None:
         with suppress(*binding.DRIVER_ERRORS):
@@ -67,9 +80,12 @@ class ReceiveStream(_Stream):
         self._rows = list(self._buffer)
         # An RTL-SDR or a HackRF hands over 131 ms at a time. Waiting for that is no fault.
         self._timeout_us = round(1e6 * min(max(CALL_TIMEOUT_S, 1.5 * self.mtu / tuning.rate_hz), 1))
+        self._clock = TransferClock(tuning.rate_hz) if self._driver == RTLSDR else None
 
     def start(self, delay_s: float) -> bool:
         """Start all channels together after `delay_s`, or at once if it is 0."""
+        if self._clock:
+            self._clock.interrupt()
         if not delay_s:
             return not self.device.activateStream(self.handle)
         start_ns = self.device.getHardwareTime() + round(delay_s * 1e9)
@@ -77,11 +93,17 @@ class ReceiveStream(_Stream):
 
     def read(self, most: int) -> tuple[int, int | None]:
         """A count, often short of `most`, or a negative code; and the first sample's timestamp."""
-        most = min(most, self._buffer.shape[1])
+        most = self._within_transfer(min(most, self._buffer.shape[1]))
         result = self.device.readStream(self.handle, self._rows, most, 0, self._timeout_us)
         if result.ret > most:
             raise RadioLost(f"the driver returned {result.ret} samples when asked for {most}")
-        return result.ret, result.timeNs if result.flags & HAS_TIME else None
+        self._moved += max(result.ret, 0)
+        stamp_ns = result.timeNs if result.flags & HAS_TIME else None
+        if self._clock and result.ret > 0 and stamp_ns is not None:
+            stamp_ns = self._clock.mend(stamp_ns, result.ret, bool(result.flags & MORE_FRAGMENTS))
+        elif self._clock and result.ret not in (0, binding.TIMEOUT):
+            self._clock.interrupt()
+        return result.ret, stamp_ns
 
     def samples(self, count: int) -> NDArray[np.complex64]:
         """The last read as (count, channels) with full scale 1.0. Valid until the next read."""
@@ -128,7 +150,7 @@ class TransmitStream(_Stream):
         self._written += len(data)
         done, deadline = 0, time.monotonic() + WRITE_PATIENCE_S
         while done < len(data):
-            part = data[done : done + self.mtu]
+            part = data[done : done + self._within_transfer(self.mtu)]
             timed, last = time_ns is not None and not done, end and done + len(part) == len(data)
             flags = HAS_TIME * timed | END_BURST * last
             buffers = [part if c in self.tuning.channels else self._zeros for c in self._channels]
@@ -138,6 +160,7 @@ class TransmitStream(_Stream):
                 self.handle, buffers, len(part), flags, part_ns, int(CALL_TIMEOUT_S * 1e6)
             ).ret
             if code > 0:
+                self._moved += code
                 done, deadline = done + code, time.monotonic() + WRITE_PATIENCE_S
             elif code in TRANSMIT_FAULTS:
                 return TRANSMIT_FAULTS[code]

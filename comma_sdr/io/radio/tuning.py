@@ -10,13 +10,16 @@ from comma_sdr.console.words import counted
 from comma_sdr.errors import InputError, RunError, suggestion
 from comma_sdr.io.radio import coverage
 from comma_sdr.io.radio.binding import DRIVER_ERRORS, RX, TX
+from comma_sdr.io.radio.quirks import HACKRF, RTLSDR
 from comma_sdr.io.radio.settings import RadioSettings
 
 T = TypeVar("T")
 
 USUAL_RATE_HZ = 1e6  # nearly every radio has it, and few have the chip rate
 # By driver key. An RTL-SDR offers 3.2 MS/s, but drops samples without a sign above this.
-_STEADY_RATES_HZ = {"RTLSDR": 2.4e6}
+_STEADY_RATES_HZ = {RTLSDR: 2.4e6}
+# Below this a HackRF's neighbours alias in, says its manual: its narrowest filter is 1.75 MHz.
+_ALIAS_FREE_RATES_HZ = {HACKRF: 8e6}
 # A filter that cannot be this narrow does nothing for us, and an N310 restarts to set its 20 MHz.
 _USEFUL_FILTER_HZ = 5e6
 _GAIN_STEP_DB = 1.5  # gain tables are this coarse
@@ -66,7 +69,14 @@ def tune_receiver(device: Any, settings: RadioSettings) -> Tuning:
         count = settings.channel_count or max(1, device.getNumChannels(RX))
         side = _Side(device, RX, settings.channels or tuple(range(count)))
         edges = coverage.edges_of(settings.plan)
-        rate_hz = side.set_rate(settings, coverage.rate_for(edges) if edges else 0)
+        clean_hz = _ALIAS_FREE_RATES_HZ.get(device.getDriverKey(), 0)
+        rate_hz = side.set_rate(settings, max(clean_hz, coverage.rate_for(edges) if edges else 0))
+        if rate_hz < clean_hz:
+            log.warning(
+                "below %g MS/s this radio lets strong neighbours alias in; leave out --rate if "
+                "the host can keep up",
+                clean_hz / 1e6,
+            )
         antennas = side.set_antennas(settings.antennas)
         if edges:
             centre_hz: float | None = _tune_to_plan(side, settings, edges, rate_hz)
@@ -185,13 +195,13 @@ class _Side:
     def has_tuner(self) -> bool:
         return all(self._each("getFrequencyRange"))
 
-    def set_rate(self, settings: RadioSettings, plan_hz: float = 0) -> float:
+    def set_rate(self, settings: RadioSettings, needed_hz: float = 0) -> float:
         ranges = self._each("getSampleRateRange")[0]
         wanted = settings.rate_hz
         if wanted is None and not ranges and self._each("getSampleRate")[0] > 0:
             # A driver that offers no choice of rates is left at its own.
             return self._common("getSampleRate", "sample rate")
-        usual = max(USUAL_RATE_HZ, 4 * settings.bandwidth_hz, plan_hz)
+        usual = max(USUAL_RATE_HZ, 4 * settings.bandwidth_hz, needed_hz)
         usual = min(usual, _STEADY_RATES_HZ.get(self.device.getDriverKey(), usual))
         asked = _at_least(wanted or usual, ranges)
         for channel in self.channels:

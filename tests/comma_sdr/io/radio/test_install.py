@@ -52,7 +52,7 @@ def test_only_the_bindings_two_files_are_taken_from_its_folder(tmp_path):
 def test_our_constants_are_soapysdrs(tmp_path):
     names = "TX RX END_BURST HAS_TIME TIMEOUT STREAM_ERROR CORRUPTION OVERFLOW NOT_SUPPORTED"
     lines = ["#include <SoapySDR/Constants.h>", "#include <SoapySDR/Errors.h>"]
-    for name in [*names.split(), "TIME_ERROR", "UNDERFLOW"]:
+    for name in [*names.split(), "TIME_ERROR", "UNDERFLOW", "MORE_FRAGMENTS"]:
         lines.append(f"static_assert(SOAPY_SDR_{name} == {getattr(binding, name)});")
     check = ["c++", "-std=c++17", "-fsyntax-only", "-xc++", "-"]
     subprocess.run(check, input="\n".join(lines), text=True, check=True)
