@@ -139,8 +139,10 @@ def open_gateway(args: argparse.Namespace, profile: AnyProfile) -> Iterator["Gat
             outputs.append(stack.enter_context(contextlib.closing(output)))
         if args.print:
             keeping = any(getattr(args, name, None) for name in _KEEPING)
-            printer = Printer(alone=not (outputs or keeping))
-            outputs.append(QueuedOutput(printer, "standard output", patient=True))
+            alone = not (outputs or keeping)
+            outputs.append(
+                QueuedOutput(Printer(alone), "standard output", patient=True, alone=alone)
+            )
             printing.callback(outputs[-1].close)
         if web:
             log.info("live view at %s", web.url)

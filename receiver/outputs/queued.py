@@ -18,12 +18,15 @@ class QueuedOutput(Output):
     """When the queue is full, the oldest frames are lost.
 
     A `patient` one never gives up on its reader, as a filter in a shell's pipeline must not,
-    unless the user stops the run. What `output` raises is raised by the next call here.
+    unless the user stops the run. One that is `alone` has no other to hold up, so a recording
+    waits for each write. What `output` raises is raised by the next call here.
     """
 
-    def __init__(self, output: Output, where: str, patient: bool = False) -> None:
+    def __init__(
+        self, output: Output, where: str, patient: bool = False, alone: bool = False
+    ) -> None:
         self.name, self._output, self._where = output.name, output, where
-        self._patient = patient
+        self._patient, self._alone = patient, alone
         self._queue: deque[Batch] = deque()
         self._held = 0  # messages in the queue, and in the write that is under way
         self._dropped = 0
@@ -55,7 +58,7 @@ class QueuedOutput(Output):
             self._held += len(batch.rows)
             self._changed.notify_all()
             if can_wait:
-                self._wait_until_holding(0, STALL_S)
+                self._wait_until_holding(0, None if self._alone else STALL_S)
                 self._wait_until_holding(QUEUE_MESSAGES, None if self._patient else GIVE_UP_S)
             while self._held > QUEUE_MESSAGES and len(self._queue) > 1:
                 oldest = len(self._queue.popleft().rows)
