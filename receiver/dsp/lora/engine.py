@@ -59,6 +59,7 @@ _TROUBLE = 0.02  # of a packet's chirps expected wrong
 _WORTH_CUTTING = 1 / 8  # of the window, since what is left must be moved
 _RECOUNT_SLOTS = 2  # a start is settled while the window still has these before it
 _CROWD = 12  # packets in a long frame. In short ones, 60 on two antennas lose 6%, not 1%
+_QUIET_FRAMES, _QUIET_ANTENNA_FRAMES = 4, 15  # more gain little, and cost memory
 _LEVELS_CHIPS = 1 << 17  # between measurements of the noise, if no message needs one
 
 
@@ -128,16 +129,21 @@ class Engine:
             self.window.append(frame.samples)
             self._conditions.note(frame)
         self.listening_s, self.is_short = time.monotonic() - began_s, False
-        if span.last or not self._waits():
+        if span.last or not self._waits(span.stored):
             self._work(report, effort, span.last)
         return report.result()
 
-    def _waits(self) -> bool:
-        """A crowd waits for a long frame. Near the window's end, too many are still to be found."""
+    def _waits(self, stored: bool) -> bool:
+        """A crowd waits for a long frame. Near the window's end, too many are still to be found.
+
+        A recording's quiet channel waits for several, since most of its work is the same for any.
+        """
         p, new = self._scene.packets, self._end - self._clocks.done_to
-        if len(p) < _CROWD or new >= self._long_chips:
-            return False
-        return bool(np.sum(_ends(p) > self._scene.chips - new - self._long_chips) >= _CROWD)
+        if len(p) < _CROWD:
+            frames = min(_QUIET_FRAMES, _QUIET_ANTENNA_FRAMES // len(self._scene.residual))
+            return stored and new < frames * self._long_chips
+        recent = _ends(p) > self._scene.chips - new - self._long_chips
+        return bool(new < self._long_chips and np.sum(recent) >= _CROWD)
 
     def _work(self, report: Report, effort: Effort, last: bool) -> None:
         clocks, chips, self._last = self._clocks, self._end - self._clocks.done_to, last
