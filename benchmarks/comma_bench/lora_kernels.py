@@ -8,7 +8,8 @@ import numpy as np
 from comma_bench import plain_lora
 from comma_sdr.air.lora_profile import LoraProfile
 from comma_sdr.io.stream import Block
-from receiver.dsp.lora.acquisition.search import RUN, find_peaks, search_space, thresholds
+from receiver.dsp.lora.acquisition.screen import RUN, search_space
+from receiver.dsp.lora.acquisition.search import find_peaks, thresholds
 from receiver.dsp.lora.detection.updates import sweep
 from receiver.dsp.lora.engine import Engine
 from receiver.dsp.lora.state.packets import DECODED

@@ -33,7 +33,7 @@ from receiver.dsp.lora.losses.ghosts import SURE_NATS
 from receiver.dsp.lora.reporting import Report
 from receiver.dsp.lora.state.packets import DECODED, HEADLESS, OPEN
 from receiver.dsp.lora.state.scene import TILE, Scene
-from receiver.dsp.lora.state.tables import comma_format, rules, scratch, tables
+from receiver.dsp.lora.state.tables import MEAN_RISK, comma_format, rules, scratch, tables
 from receiver.dsp.lora.state.window import Window
 from receiver.dsp.work import Frame, FrameResult, Settings
 
@@ -48,7 +48,10 @@ _TRACK_DIMENSIONS, _LENIENT_REFIT, _STRICT_REFIT, _LEAST_REFIT = 8, (0.25, 12.0)
 # A packet that fails has its neighbours' echoes refitted so often, if they are this loud.
 _PLEAS, _LOUD_ECHOES = 2, 10.0
 # In a crowd two preambles at one lag pass for one that fades, until they are told apart.
-_STEADY_ROUNDS, _CROWD_ON_AIR, _MOVING_SHARE = 5, 8, 0.1
+_CROWD_ON_AIR = 6
+_MOVING_FORGETTING, _MOVING_SHARE = 0.7, 0.15  # 3% of a still crowd, and all at 15 Hz of Doppler
+# Away from crowds the posteriors are calibrated, so a packet may use risk that others have left.
+_ADVANCE_PPB, _MOST_PPB, _ALONE_ON_AIR = 5_000_000, 1_000_000, 2
 _UNSETTLED_SLOTS = 24  # before the window's end, where packets are still to be found
 _ADVANCE_MESSAGES = 0.25 / (3 << 13)  # a chip's credit for wrong candidates, as when slotted
 # What the window keeps beyond the search's needs: this much always, a packet in trouble with its
@@ -65,10 +68,11 @@ _LEVELS_CHIPS = 1 << 17  # between measurements of the noise, if no message need
 
 @dataclass
 class _Clocks:
-    """In chips since the stream began."""
+    """Times are in chips since the stream began."""
 
     done_to: int
     measure_at: int  # the noise
+    spare_risk_ppb: int = _ADVANCE_PPB  # what the messages so far have not used of theirs
 
 
 @cache
@@ -99,7 +103,7 @@ class Engine:
         self.is_short = True  # the window has just been cut back, so a checkpoint is small
         self.listening_s = 0.0  # of the last frame's time: what its samples took, not its packets
         self._long_chips = 0.99 * LONG_FRAME_S * profile.channels[channel].bandwidth_hz
-        self._conditions = Conditions(profile)
+        self._conditions, self._clocks = Conditions(profile), _Clocks(0, 0)
         self._open(0, 0)
 
     def _open(self, first_chip: int, antennas: int) -> None:
@@ -107,7 +111,7 @@ class Engine:
         self._scene = self.window.scene
         self._finder = Finder(self.window, self._factors, self._profile, self._channel)
         self._interference = Interference(self.window, float(self._rules["bandwidth_hz"]))
-        self._clocks = _Clocks(first_chip, first_chip)
+        self._clocks.done_to = self._clocks.measure_at = first_chip
         self._thread, self._earned, self._last = 0, 0.0, False
 
     @property
@@ -125,6 +129,8 @@ class Engine:
             if self._scene.chips:  # a missing frame has cut the stream short
                 self._work(report, effort, last=True)
             self._open(first.first_chip, len(frames[0].samples))
+        if span.frequency_hz:
+            self._rules["carrier_hz"] = span.frequency_hz
         for frame in frames:
             self.window.append(frame.samples)
             self._conditions.note(frame)
@@ -141,7 +147,10 @@ class Engine:
         p, new = self._scene.packets, self._end - self._clocks.done_to
         if len(p) < _CROWD:
             frames = min(_QUIET_FRAMES, _QUIET_ANTENNA_FRAMES // len(self._scene.residual))
-            return stored and new < frames * self._long_chips
+            if not (stored and new < frames * self._long_chips):
+                return False
+            weights = self._scene.mean_weights[: self._scene.chips // TILE][-new // TILE :]
+            return 0 < LOUD * self._interference.quiet_weight < weights.mean()
         recent = _ends(p) > self._scene.chips - new - self._long_chips
         return bool(new < self._long_chips and np.sum(recent) >= _CROWD)
 
@@ -177,7 +186,7 @@ class Engine:
         """Returns whether another might change anything."""
         scene, stage = self._scene, min(report.rounds, len(_SWEEPS) - 1)
         self._interference.notch(report.hints)
-        scene.rules["may_fade"] = report.rounds >= _STEADY_ROUNDS or not _is_still_crowd(scene)
+        self._set_caution()
         if len(p := scene.packets):  # or their new chirps would pass for preambles
             self._set_refit(0)
             sweep(scene, np.flatnonzero(p["observed"] < p["header"]["count"]))
@@ -209,6 +218,17 @@ class Engine:
         loud &= p["fit"]["power"] * p["schedule"]["inverse_noise"] > _LOUD_ECHOES
         p["echoes"]["inverse_noise"][loud] = 0
         return bool(loud.any()) and any_due(scene)
+
+    def _set_caution(self) -> None:
+        """A crowd gets no spare risk, and the fading model only if its decoded packets move."""
+        scene, p, may_fade = self._scene, self._scene.packets, True
+        on_air = (p["observed"] << p["sf"]).sum() / scene.chips if len(p) > 1 else 0
+        if on_air > _CROWD_ON_AIR:
+            fit, decoded = p["fit"], p["state"] == DECODED
+            moving = decoded & ((fit["doppler"] > 0) | (fit["forgetting"] < _MOVING_FORGETTING))
+            may_fade = moving.sum() > _MOVING_SHARE * decoded.sum()
+        spare = min(self._clocks.spare_risk_ppb, _MOST_PPB) * 1e-9 * (on_air < _ALONE_ON_AIR)
+        scene.rules["max_risk"], scene.rules["may_fade"] = max(spare, MEAN_RISK), may_fade
 
     def _set_refit(self, rounds: int) -> None:
         scene, p, antennas = self._scene, self._scene.packets, len(self._scene.residual)
@@ -265,6 +285,7 @@ class Engine:
             clocks.measure_at = self._end + _LEVELS_CHIPS
             if telling:
                 report.add(self.window, leaving)
+                clocks.spare_risk_ppb += round(1e9 * (MEAN_RISK - p["verdict"]["risk"][news]).sum())
                 news[:] = False
         report.hints["shed"] += self._finder.shed
         self.is_short = bool(cut)
@@ -331,10 +352,3 @@ def _ends(p: NDArray[Any]) -> NDArray[np.float64]:
 
 def _by_power(scene: Scene) -> Ints:
     return strongest_first(scene.packets["fit"]["power"], scene.packets["fit"]["origin"])
-
-
-def _is_still_crowd(scene: Scene) -> bool:
-    p = scene.packets
-    if len(p) < _CROWD_ON_AIR or (p["observed"] << p["sf"]).sum() < _CROWD_ON_AIR * scene.chips:
-        return False
-    return bool(np.mean(p["fit"]["doppler"] > 0) < _MOVING_SHARE)

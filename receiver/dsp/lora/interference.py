@@ -29,7 +29,8 @@ LOUD = 0.55  # of the quiet air's weight: five deviations under it
 _FORGETTING = 0.8  # of the quiet air's weight and of the rows' powers, per look
 _WORTH_ROTATING = 1.25  # a gain of 1 dB in the sum of the weights
 _WHITE = 1.2  # rows this alike need no rotation
-_LEFT_OF_DECODED, _LEFT_OF_OTHERS = 0.001, 2.0  # in power: what packets can explain
+# In power, what packets can explain: a decoded one's lines and its echoes, and any other.
+_LEFT_IN_LINES, _LEFT_OF_DECODED, _LEFT_OF_OTHERS = 0.001, 0.1, 2.0
 _KHZ_BIAS = 1000  # a hint is a count, so an offset is sent with this added
 
 
@@ -75,7 +76,7 @@ class Interference:
             low, high = (loud[0], loud[-1] + _CONTEXT_TILES) if len(loud) else (stop - glance, stop)
             low = max(low, 0)
             lines = self._lines(self._window.columns(low, min(high, low + _MOST_TILES, tiles)))
-            left = _LEFT_OF_DECODED * scene.packets["fit"]["power"].max(initial=0)
+            left = _LEFT_IN_LINES * scene.packets["fit"]["power"].max(initial=0)
             changed = lines is not None and np.vdot(lines, lines).real > left * lines.size
             marks[2] = origin + tiles + _HOLD_TILES * changed
             self.notch(hints)

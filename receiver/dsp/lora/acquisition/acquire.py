@@ -31,7 +31,8 @@ from receiver.dsp.lora.acquisition.runs import (
     fit_run,
     fit_upchirps,
 )
-from receiver.dsp.lora.acquisition.search import FADES, RUN
+from receiver.dsp.lora.acquisition.screen import RUN
+from receiver.dsp.lora.acquisition.search import FADES
 from receiver.dsp.lora.acquisition.starts import (
     FEWEST_UPCHIRPS,
     start_prior,
@@ -41,14 +42,21 @@ from receiver.dsp.lora.acquisition.starts import (
 from receiver.dsp.lora.decoding.duplicates import earlier_upchirps, is_leftover, is_new
 from receiver.dsp.lora.decoding.header import read_header, tell_low_rate
 from receiver.dsp.lora.detection.slots import measure
-from receiver.dsp.lora.detection.updates import noise_reduction, observe, refit, subtract, update
+from receiver.dsp.lora.detection.updates import (
+    is_shaky,
+    noise_reduction,
+    observe,
+    refit,
+    subtract,
+    update,
+)
 from receiver.dsp.lora.replica import CHIP_POLE
 from receiver.dsp.lora.state.packets import DECODED, HEADLESS, OPEN, Packet, downchirps, is_train
 from receiver.dsp.lora.state.scene import INVERTED, Scene, fits
 from receiver.dsp.lora.state.tables import MAX_COSTS, MAX_SLOTS, MAX_UPCHIRPS
 from receiver.dsp.lora.tracking.echoes import follow_echoes
-from receiver.dsp.lora.tracking.fading import UNPREDICTABLE, is_misread
-from receiver.dsp.lora.tracking.offsets import place
+from receiver.dsp.lora.tracking.fading import SLOW, UNPREDICTABLE, is_misread
+from receiver.dsp.lora.tracking.offsets import crystal_error, place
 
 FIRST_BLOCK = 8  # chirps, which hold the header
 LONG_BLOCK = 24  # chirps that decide between readings which the first block leaves close
@@ -64,13 +72,15 @@ _LOUD, _LOUD_UPDATES, _CONVERGING = 40.0, 4, 3.0
 _SURELY_WAITING = 16  # slots from the window's end
 _SIDELOBE = 8.0  # a peak this much under a preamble that is still to be subtracted waits with it
 _GAIN_UPCHIRPS = 8  # the last of a long preamble, which give the first channel estimate
-# A run that fails is tried as a fading one if its score is so many times the threshold; one with no
-# header, if its pulses also differ by this share. Such a packet needs a header or this evidence.
-_UNSTEADY, _AMPLE_PEAK, _FADING_NATS = 0.02, 1.6, 25.0
-_VERY_UNSTEADY, _LONG_SLOT_S = 0.6, 6e-3  # in shorter slots, a neighbour is the likelier cause
+# A run that fits badly is tried as a fading one if its score is so many times the threshold. Such a
+# packet needs a header or this evidence.
+_AMPLE_PEAK, _FADING_NATS = 1.6, 25.0
+_SURE_PEAK, _SHAKY_ERRORS = 4.0, 0.5  # from this score on, a steady first block has no such errors
+_NATS_A_PEAK, _STEADY_NATS = 12.0, 70.0  # half of what a steady one shows, by its score and at most
 _FEW_CHIRPS = 0.9  # so unsteady a run is three equal chirps, or another polarity's downchirps
+_ORBIT_BINS = 0.08  # a slot: a run that drifts so much more than its clock is a satellite's
 _TRAIN_UPCHIRPS = 28  # a run that goes on for more is cancelled. MeshCore's 32 have ended by then
-_FADING_READINGS, _FADING_CLOSE_NATS = 3, 20.0  # a fade can take a whole downchirp's evidence
+_FADING_READINGS, _FADING_CLOSE_NATS = 4, 20.0  # a fade can take a whole downchirp's evidence
 _PREAMBLE_AND_HEADER = 20.5  # slots of the usual packet
 
 
@@ -78,7 +88,10 @@ _PREAMBLE_AND_HEADER = 20.5  # slots of the usual packet
 def _fit_preamble(
     scene: Scene, p: Packet, upchirps: int, down: float, cfo: float, clock: float
 ) -> None:
-    q, drift = 1 << p.sf, p.fit.drift
+    q, drift, p.fit.cfo = 1 << p.sf, np.float64(p.fit.drift), cfo
+    if p.fit.doppler:
+        clock = -crystal_error(scene, p)
+        drift = drift if abs(drift + clock * q) > _ORBIT_BINS else -clock * q
     p.header.upchirps, p.fit.origin, p.fit.cfo, p.fit.clock = (
         upchirps,
         down - (upchirps + 2) * q,
@@ -101,7 +114,7 @@ def _fit_preamble(
         s.delay = clock * q * (i + 0.5 - upchirps - 2)
         s.known = i < upchirps or downchirps(p) <= i < p.header.data
         if p.fit.doppler:
-            place(scene, p, i, drift * (i - upchirps - 2) - s.delay, 0.0, 0.0)
+            place(scene, p, i, drift * (i - upchirps - 2), 0.0, 0.0)
     if p.fit.doppler:
         fit_upchirps(scene, p, upchirps)
         p.observed, p.fit.power = upchirps, max(p.fit.power, 1e-20)
@@ -121,6 +134,15 @@ def _evidence(scene: Scene, p: Packet, first: int, stop: int) -> float:
     for i in range(first, stop):
         total += scene.slots[p.slot0 + i].evidence
     return total
+
+
+@leaf
+def _first_errors(scene: Scene, p: Packet) -> float:
+    """How many chirps of the first block are expected to be wrong."""
+    errors = 0.0
+    for i in range(p.header.data, p.header.data + FIRST_BLOCK):
+        errors += 1 - scene.slots[p.slot0 + i].weight
+    return errors
 
 
 @leaf
@@ -153,8 +175,8 @@ def _readings(scene: Scene, p: Packet, up: Reals1, down: Reals2, nats: float) ->
     """The best few, as rows of: upchirps, the downchirps' time, the offset, their evidence."""
     q, rows, count, best = 1 << p.sf, np.empty((_READINGS, 4)), 0, -np.inf
     choices = np.log((LAST_DOWN - FIRST_DOWN) * down.shape[1] / 2)
-    starts, wide = np.empty(0), int(p.fit.doppler > 0)  # its tracker pulls in half a bin
-    while count < (_FADING_READINGS if p.fit.doppler else _READINGS):
+    starts, fading, last, same = np.empty(0), p.fit.doppler > 0, 0, 0
+    while count < (_FADING_READINGS if fading else _READINGS):
         score, slot, column, before = -np.inf, 0, 0, 0.0
         for i in range(FIRST_DOWN, LAST_DOWN + 1):
             for k in range(down.shape[1]):
@@ -163,12 +185,14 @@ def _readings(scene: Scene, p: Packet, up: Reals1, down: Reals2, nats: float) ->
             before += up[i - 2]
         best, evidence = max(best, score), down[slot, column] - choices
         if (
-            score < best - (_FADING_CLOSE_NATS if wide else _CLOSE_NATS)
+            score < best - (_FADING_CLOSE_NATS if fading else _CLOSE_NATS)
             or evidence < _WORTH_TRYING_NATS
         ):
             break
-        for k in range(max(column - wide, 0), min(column + wide + 1, down.shape[1])):
-            down[slot, k] = -np.inf
+        down[slot, column], same = -np.inf, same + 1 if slot == last else 1
+        for k in range(down.shape[1] * (fading and same == _FADING_READINGS - 1)):
+            down[slot, k] = -np.inf  # half bins side by side must leave room for another slot
+        last = slot
         starts = starts if count else start_scores(scene, p)
         upchirps, likeliest = FEWEST_UPCHIRPS, -np.inf
         for n in range(len(starts)):
@@ -291,12 +315,12 @@ def _acquire(
             else (REFUSED, 0.0)
         )
     refit(scene, p, 0, p.header.count)
-    if is_misread(scene, p) or not is_new(scene, k):
+    down = downchirps(p)
+    astray = is_misread(scene, p) and _evidence(scene, p, down, down + 2) < 0
+    if astray or not is_new(scene, k):
         return REFUSED, 0.0
     read_header(scene, p)
-    errors = 0.0
-    for i in range(p.header.data, p.header.data + FIRST_BLOCK * fading):
-        errors += 1 - scene.slots[p.slot0 + i].weight
+    errors = _first_errors(scene, p) * fading
     doubtful = p.fit.evidence < _FADING_NATS if fading else peak[4] > _FEW_CHIRPS
     # A fading packet takes any chirp for its own, so a false one would rob its neighbours.
     return (REFUSED if (doubtful and p.state != OPEN) or errors > _CREDIBLE else ACCEPTED), 0.0
@@ -304,20 +328,24 @@ def _acquire(
 
 @inner
 def _try_models(scene: Scene, peak: Reals1, slope: int, credit: Reals1) -> tuple[int, float]:
-    """The likelier of a steady and a fading channel, and the other if that reads no header."""
-    p, ample = scene.packets[scene.used[0]], peak[2] > _AMPLE_PEAK
-    long_slots = 1 << slope % INVERTED > _LONG_SLOT_S * scene.rules.bandwidth_hz
-    fading = peak[4] >= FADES or (ample and long_slots and peak[4] > _VERY_UNSTEADY)
-    first, start = _acquire(scene, peak, slope, fading, credit)
-    headless = first == ACCEPTED and p.state == HEADLESS
-    headless = headless and (peak[4] > _UNSTEADY or p.fit.evidence > _FADING_NATS)
-    failed = ample and (first == REFUSED or headless) and peak[4] < _FEW_CHIRPS
-    if not (failed and (fading or scene.rules.may_fade)):
+    """A steady channel, which needs less signal. If that fits badly, a fading one."""
+    if peak[4] >= FADES:
+        return _acquire(scene, peak, slope, True, credit)
+    p, (first, start) = scene.packets[scene.used[0]], _acquire(scene, peak, slope, False, credit)
+    read = first == ACCEPTED and p.state != HEADLESS
+    poor = first == REFUSED or (first == ACCEPTED and not read)
+    if read and p.state == OPEN and peak[2] > _SURE_PEAK:
+        poor = is_shaky(scene, p) or _first_errors(scene, p) > _SHAKY_ERRORS
+        poor = poor or p.fit.evidence < min(_NATS_A_PEAK * peak[2], _STEADY_NATS)
+    if not (poor and peak[2] > _AMPLE_PEAK and scene.rules.may_fade):
         return first, start
-    second, start = _acquire(scene, peak, slope, not fading, credit)
-    if second == WAITING or (second == ACCEPTED and (p.state == OPEN or first == REFUSED)):
+    second, start = _acquire(scene, peak, slope, True, credit)
+    moves = p.fit.doppler > SLOW or p.fit.process_noise > 0 or not read
+    if second == WAITING or (
+        second == ACCEPTED and moves and (p.state == OPEN or first == REFUSED)
+    ):
         return second, start
-    return (REFUSED, 0.0) if first == REFUSED else _acquire(scene, peak, slope, fading, credit)
+    return (REFUSED, 0.0) if first == REFUSED else _acquire(scene, peak, slope, False, credit)
 
 
 @entry

@@ -12,14 +12,11 @@ from receiver.dsp.core.linking import Ints2, Reals2, entry
 from receiver.dsp.core.planar import Ints, Reals
 from receiver.dsp.lora.acquisition.acquire import acquire
 from receiver.dsp.lora.acquisition.budget import CREDIT, SINCE, WHOLE_AT, new_budget, renew
+from receiver.dsp.lora.acquisition.screen import MOST_PEAKS, RUN, decimated_space, search_space
 from receiver.dsp.lora.acquisition.search import (
     ECONOMICAL_HOP,
-    MOST_PEAKS,
-    RUN,
     THOROUGH_HOP,
-    decimated_space,
     find_peaks,
-    search_space,
     thresholds,
 )
 from receiver.dsp.lora.acquisition.shedding import Ranking

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from comma_sdr.jit import inline
 from receiver.dsp.core.linking import inner, leaf
-from receiver.dsp.lora.acquisition.search import RUN
+from receiver.dsp.lora.acquisition.screen import RUN
 from receiver.dsp.lora.detection.posterior import LEAST_VARIANCE, chirp_ratio, noise_variance, ratio
 from receiver.dsp.lora.detection.slots import fading_ratios, lay_out, measure
 from receiver.dsp.lora.detection.updates import refit
@@ -213,7 +213,7 @@ def end_scores(scene: Scene, p: Packet) -> tuple[NDArray[np.float64], ...]:
                     rotated = z * np.exp(2j * np.pi * (d * d % q) / q)
                     value = ratio(rotated, variance, spread, _KAPPA_DOWN)
                 down[i, d + widest] = value
-                if up[i - 1] < 0 and up[i] < 0:
+                if up[i - 1] < 0 and up[i] < 0 and not fading:
                     found = max(found, 2 * min(value, down[i - 1, d + widest]))
     for i in range(REACH):
         possible = FIRST_DOWN <= i <= LAST_DOWN

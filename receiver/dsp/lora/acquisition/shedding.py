@@ -7,7 +7,7 @@ score cannot rank them: a loud packet is its own noise, and all such score alike
 import numpy as np
 
 from receiver.dsp.core.linking import Reals2
-from receiver.dsp.lora.acquisition.search import RUN
+from receiver.dsp.lora.acquisition.screen import RUN
 from receiver.dsp.lora.state.scene import TILE
 from receiver.dsp.lora.state.window import Window
 

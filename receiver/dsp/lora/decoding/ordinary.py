@@ -24,7 +24,6 @@ from receiver.dsp.lora.detection.posterior import COST_STEP
 from receiver.dsp.lora.state.packets import Packet
 from receiver.dsp.lora.state.scene import Scene
 
-MAX_RISK = 2e-5  # of one packet: well under the 1e-4 allowed, since a crowd makes it too sure
 # The share of unlisted wrong codewords that pass: anywhere, in one block, and in one that holds
 # both some of the CRC and what it passes through. That is at most 7 of 127 errors at SF 7.
 _PASS, _PASS_IN_BLOCK, _PASS_AT_END = 2.0**-16, 2.0**-13, 2.0**-4

@@ -19,12 +19,13 @@ from receiver.dsp.lora.decoding.header import (
     read_ordinary,
     sync_word,
 )
-from receiver.dsp.lora.decoding.ordinary import MAX_RISK, decode_ordinary
+from receiver.dsp.lora.decoding.ordinary import decode_ordinary
 from receiver.dsp.lora.detection.posterior import COST_STEP
 from receiver.dsp.lora.detection.updates import live_slots
 from receiver.dsp.lora.replica import add_replica, frequency_step
-from receiver.dsp.lora.state.packets import DECODED, OPEN, Packet
+from receiver.dsp.lora.state.packets import DECODED, OPEN, Packet, slot_offset
 from receiver.dsp.lora.state.scene import Scene, weigh
+from receiver.dsp.lora.state.tables import MEAN_RISK
 
 _HOPELESS = 0.3  # of its chirps expected wrong: no ordinary packet decodes
 _NEGLIGIBLE = 0.002  # of a chirp that is left in the residual
@@ -60,6 +61,18 @@ def _settle(scene: Scene, p: Packet, payload: Bytes1, chirps: Ints1) -> None:
     p.schedule.misled = mistakes > _MISLED * len(chirps)
 
 
+@leaf
+def _is_alone(scene: Scene, p: Packet) -> bool:
+    """Whether no other packet with a header overlaps it and is still undecoded."""
+    for k in range(len(scene.packets)):
+        o = scene.packets[k]
+        late = o.fit.origin - p.fit.origin
+        overlaps = -slot_offset(o, o.observed) < late < slot_offset(p, p.observed)
+        if overlaps and o.state == OPEN and o.slot0 != p.slot0:
+            return False
+    return True
+
+
 @entry
 def _decode_ordinary(scene: Scene, rows: Ints1) -> None:
     for k in rows:
@@ -81,11 +94,17 @@ def _decode_ordinary(scene: Scene, rows: Ints1) -> None:
         if errors > _HOPELESS * (end - p.header.data):
             continue
         risk, payload, sent = decode_ordinary(scene, p, low_rate)
-        if risk > MAX_RISK and low_rate and p.header.crc and not scene.rules.low_rate_is_given:
+        if (
+            risk > scene.rules.max_risk
+            and low_rate
+            and p.header.crc
+            and not scene.rules.low_rate_is_given
+        ):
             # A short packet's chirps can all be multiples of 4 by chance.
             risk, payload, sent = decode_ordinary(scene, p, False)
         # With no header and no CRC, the first part of any longer packet would pass.
-        if risk <= MAX_RISK and not (unchecked and goes_on(scene, p, end)):
+        sure = risk <= MEAN_RISK or (risk <= scene.rules.max_risk and _is_alone(scene, p))
+        if sure and not (unchecked and goes_on(scene, p, end)):
             p.verdict.risk, p.verdict.cut_short, p.verdict.stray_header = risk, False, 0
             _settle(scene, p, payload, sent)
     weigh(scene, 0, scene.chips)

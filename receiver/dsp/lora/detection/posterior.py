@@ -41,6 +41,7 @@ _HIDDEN_NATS = -8.0  # a bin that looks empty may hold a chirp that another one 
 LEAST_VARIANCE = 0.01  # a packet's own model is no better than this
 _LOUD_OVER_MEAN = 4.0  # a bin is limited to this, which 2% of noise passes
 _MEAN_OF_LIMITED = 1 - np.exp(-_LOUD_OVER_MEAN)
+_NOISE_NATS, _NOISE_DEVIATIONS = 6.0, 1.8  # how far under 0 a bin of noise is put, at most
 _ABSENT = 0.01  # the prior odds that the packet is not in this slot at all
 # In the scratch `bins`: the ratios and then the log-posteriors, and the ratios of side bins.
 _VALUES, _SIDES = 4 * ROW, 5 * ROW
@@ -91,40 +92,40 @@ def steady_ratios(scene: Scene, q: int, variance: float, spread: float, kappa: f
 
 @leaf
 def clear_ratios(scene: Scene, q: int) -> None:
-    """Before the first antenna's `add_fading_ratios`."""
+    """Before the first antenna's `add_fading_distances`."""
     for n in range(0, q, LANES):
         store(scene.scratch.bins, _VALUES + n, splat(0.0))
         store(scene.scratch.bins, _SIDES + n, splat(0.0))
 
 
 @leaf
-def add_fading_ratios(
+def add_fading_distances(
     scene: Scene, q: int, variance: float, mean: complex, spread: float, side: float
 ) -> None:
-    """One antenna's part, for a channel CN(mean, spread) that puts `side` in the next bins."""
-    bins, wider, side_wider = (
-        scene.scratch.bins,
-        np.log1p(spread / variance),
-        np.log1p(side / variance),
-    )
+    """One antenna's d₀ − d₁, for a channel CN(mean, spread) that puts `side` in the next bins."""
+    bins = scene.scratch.bins
     for n in range(0, q, LANES):
         re, im = load(bins, BINS + n), load(bins, BINS + ROW + n)
         power, re, im = re * re + im * im, re - mean.real, im - mean.imag
         absent = _heavy(power * (1 / variance))
-        own = absent - _heavy((re * re + im * im) * (1 / (variance + spread))) - wider
-        beside = absent - _heavy(power * (1 / (variance + side))) - side_wider
+        own = absent - _heavy((re * re + im * im) * (1 / (variance + spread)))
+        beside = absent - _heavy(power * (1 / (variance + side)))
         store(bins, _VALUES + n, load(bins, _VALUES + n) + own)
         store(bins, _SIDES + n, load(bins, _SIDES + n) + beside)
 
 
 @leaf
-def add_sides(scene: Scene, q: int) -> None:
-    """After the last antenna's."""
+def sum_fading_ratios(scene: Scene, q: int, wider: float, dimensions: float) -> None:
+    """After the last antenna. `wider` is Σ ln(v/σ²), and `dimensions` is Σ (1 − σ²/v).
+
+    The packet's mean power is only a guess, so a chirp that stands over the noise always counts.
+    """
     bins, order = scene.scratch.bins, scene.tables.order
+    wider = min(wider, dimensions + max(_NOISE_NATS, _NOISE_DEVIATIONS * np.sqrt(dimensions)))
     below, place = order[2 * q - 1], order[q]
     for chirp in range(1, q + 1):
         above = order[q + (chirp & (q - 1))]
-        bins[4, place] += bins[5, below] + bins[5, above]
+        bins[4, place] += bins[5, below] + bins[5, above] - wider
         below, place = place, above
 
 

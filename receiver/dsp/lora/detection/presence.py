@@ -7,6 +7,7 @@ from receiver.dsp.lora.detection.posterior import ratio
 from receiver.dsp.lora.replica import correlate
 from receiver.dsp.lora.state.packets import Packet, upright
 from receiver.dsp.lora.state.scene import COLOUR, Scene
+from receiver.dsp.lora.tracking.fading import SLOW
 from receiver.dsp.lora.tracking.gains import squared
 
 _KAPPA = 10.0  # a von Mises concentration: the phase is known to 18°
@@ -15,9 +16,10 @@ _LEAST_VARIANCE = 0.02  # the model is no better than this
 # In longer slots, a carrier that settles rotates the phase.
 _STEADY_UP_TO_SF, _SETTLING_KAPPA = 9, 2.0
 _MOVING_SPREAD = 0.1  # the error of a moving channel, in power
-_FADING_SPREAD, _FADING_KAPPA = 0.5, 0.5
+_FADING_SPREAD, _FADING_KAPPA, _FADED = 0.5, 0.5, 0.01  # the last is a share of the mean power
 _FADE_NATS = -2.0  # the most that an empty slot says of a moving device: 13% are 9 dB down
-_SLOW, _DEEPEST_FADE, _MOVED_NATS = 0.03, 0.003, -2.0  # cycles a slot; in power; its prior
+_SLOW_FADE_NATS = -3.9  # just short of what refutes a decoded packet
+_DEEPEST_FADE, _MOVED_NATS = 0.003, -2.0  # in power; the prior of a channel that has moved
 _NO_SAMPLES_NATS = -36.0  # more than any prior outweighs
 
 Seen = tuple[complex, float]  # a correlation, and the Es/N0 that white noise would leave
@@ -41,7 +43,7 @@ def probe(scene: Scene, p: Packet, i: int, back: int, own: float, like: int) -> 
         for m in range(len(scene.residual)):
             weight, gain = scene.weight_sums[i, m], scene.gains[p.slot0 + i, m]
             power += weight * squared(scene.correlations[i, m] + own * gain)
-            energy += weight * p.fit.power
+            energy += weight * (squared(scene.gains[p.slot0 + like, m]) + _FADED * p.fit.power)
         return np.sqrt(max(power, 0.0) / energy) + 0j if energy else 0j, energy
     for m in range(len(scene.residual)):
         gain = scene.gains[p.slot0 + like, m]
@@ -64,7 +66,7 @@ def presence(p: Packet, seen: Seen, phasor: complex) -> tuple[float, complex]:
     variance_of_faint = max(COLOUR / energy, _DEEPEST_FADE)
     faded = ratio(value, variance_of_faint, _FADING_SPREAD, _FADING_KAPPA)
     if p.fit.doppler:
-        return max(faded, _FADE_NATS if p.fit.doppler > _SLOW else -np.inf), phasor
+        return max(faded, _FADE_NATS if p.fit.doppler > SLOW else _SLOW_FADE_NATS), phasor
     kappa = _KAPPA if p.sf <= _STEADY_UP_TO_SF else _SETTLING_KAPPA
     following = phasor + _FOLLOWING * value
     nats = ratio(value * phasor.conjugate(), variance, spread, kappa)

@@ -7,12 +7,12 @@ from receiver.dsp.core.linking import leaf
 from receiver.dsp.core.simd import LANES, store
 from receiver.dsp.lora.detection.posterior import (
     LEAST_VARIANCE,
-    add_fading_ratios,
-    add_sides,
+    add_fading_distances,
     clear_ratios,
     noise_variance,
     posterior,
     steady_ratios,
+    sum_fading_ratios,
     write_costs,
 )
 from receiver.dsp.lora.replica import (
@@ -161,10 +161,10 @@ def measure(scene: Scene, p: Packet, i: int, precision: float) -> None:
 
 @inline
 def _prior(p: Packet, i: int) -> int:
-    if i < p.header.data:
-        return SYNC + i - p.header.upchirps
-    first_block = i < p.header.data + 8 and p.header.data == downchirps(p) + 3
     blurred = p.fit.doppler > 0 and p.fit.side_power > _BLURRED * p.fit.power
+    if i < p.header.data:
+        return FOURS if blurred else SYNC + i - p.header.upchirps
+    first_block = i < p.header.data + 8 and p.header.data == downchirps(p) + 3
     fours = first_block or (p.header.low_rate and (p.header.comma or blurred))
     return FOURS + p.header.software if fours else ANY
 
@@ -172,24 +172,27 @@ def _prior(p: Packet, i: int) -> int:
 @leaf
 def fading_ratios(scene: Scene, p: Packet, i: int, spread: float, down: bool) -> bool:
     """The ratios of a slot whose gains are known to within `spread`. False if it has no samples."""
-    q, gains, size, heard = 1 << p.sf, scene.gains[p.slot0 + i], np.sqrt(p.fit.power), False
+    q, gains, size = 1 << p.sf, scene.gains[p.slot0 + i], np.sqrt(p.fit.power)
     leak = _LEAST_LEAK + _LEAK * min(scene.slots[p.slot0 + i].phase_variance, 0.1)
     side = _NEXT_BIN * max(p.fit.side_power, 0.0) / p.fit.power
     side += _ECHO_SIDE * (p.echoes.taps > 0 and i >= p.echoes.slots)
     clear_ratios(scene, q)
+    wider = dimensions = 0.0
     for m in range(len(gains)):
         gain, gains[m] = gains[m], size
         if beamform_and_resample(scene, p, i, (m, m + 1)):
             spectrum(scene, q, down)
-            mean, variance = (
+            mean, noise = (
                 upright(p, scaled(gain, 1 / size)),
                 noise_variance(scene, q, _DEEPEST_FADE),
             )
-            beside, heard = side + leak * (squared(mean) + spread), True
-            add_fading_ratios(scene, q, variance, mean, spread, beside)
+            beside = side + leak * (squared(mean) + spread)
+            add_fading_distances(scene, q, noise, mean, spread, beside)
+            wider += np.log1p(spread / noise) + 2 * np.log1p(beside / noise)
+            dimensions += spread / (spread + noise) + 2 * beside / (beside + noise)
         gains[m] = gain
-    add_sides(scene, q)
-    return heard
+    sum_fading_ratios(scene, q, wider, dimensions)
+    return dimensions > 0
 
 
 @leaf

@@ -49,6 +49,8 @@ _IDLE_UPDATES = 3  # in unchanged noise; by then a packet's own iteration has se
 _SURE_ERRORS = 0.02  # expected in a packet that the decoder will surely read
 _SURE_TRACK_ERRORS = 0.5  # with fewer, the chirps bear its track out
 _MOSTLY_RIGHT = 0.15  # of its chirps wrong: a deep fade takes no more
+_AMPLE = 20.0  # an Es/N0 at which a steady packet has no wrong chirp
+_LONG_SLOT_S = 6e-3  # a car's Doppler takes a quarter of a cycle, which no phase track follows
 _TOLERABLE = 0.005  # of its chirps wrong: a packet that is still coming in can wait
 
 
@@ -73,7 +75,7 @@ def observe(scene: Scene, p: Packet, first: int, stop: int, afresh: bool) -> Non
     the offsets that the last update gave them.
     """
     kind, fading, channel = carrier_kind(p), p.fit.doppler > 0, (1.0, 0.0, 1.0)
-    phase, delay, behind = first_state(p, kind), first_state(p, DELAY), 0.0
+    phase, delay, behind = first_state(scene, p, kind), first_state(scene, p, DELAY), 0.0
     moving = afresh and p.fit.forgetting < 1
     forgetting = p.fit.forgetting**_FORWARD_FORGETTING
     if fading:  # each slot's gains are predicted from all the others
@@ -120,6 +122,22 @@ def refit(scene: Scene, p: Packet, first: int, stop: int) -> None:
         smooth_fading(scene, p, first, stop)
     else:
         smooth_gains(scene, p, first, stop)
+
+
+@leaf
+def is_shaky(scene: Scene, p: Packet) -> bool:
+    """Whether a packet that is taken to be steady seems to fade."""
+    if p.fit.doppler:
+        return False
+    errors = esn0 = 0.0
+    for i in range(p.observed):
+        errors += 1 - scene.slots[p.slot0 + i].weight
+        esn0 += scene.slots[p.slot0 + i].precision * (i < p.header.upchirps) / p.header.upchirps
+    # With many wrong chirps its gains say nothing, but a loud one's track has then lost its way.
+    if errors > _MOSTLY_RIGHT * p.observed:
+        long = 1 << p.sf > _LONG_SLOT_S * scene.rules.bandwidth_hz
+        return esn0 > _AMPLE and (long or p.fit.process_noise > 0 or p.fit.forgetting < 1)
+    return changing_share(scene, p) > _FADING
 
 
 @leaf
@@ -226,9 +244,7 @@ def update(scene: Scene, p: Packet) -> None:
     )
     p.observed, p.schedule.untried, p.schedule.misled = stop, True, False
     unsure = stop < p.header.count or p.fit.symbol_errors > _SURE_ERRORS
-    unsure = unsure and p.fit.symbol_errors < _MOSTLY_RIGHT * stop  # or its gains say nothing
-    steady = p.state == OPEN and not p.fit.doppler and scene.rules.may_fade
-    if steady and unsure and changing_share(scene, p) > _FADING:
+    if unsure and p.state == OPEN and scene.rules.may_fade and is_shaky(scene, p):
         _let_fade(scene, p)
     follow_echoes(scene, p, first)
 

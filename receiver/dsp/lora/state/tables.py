@@ -34,6 +34,8 @@ MAX_COSTS = 432 * MAX_Q  # the same at SF 12
 ANY, FOURS, FOURS_PLUS_ONE, SYNC = range(4)
 _NEVER = -200.0  # the logarithm of a prior of zero
 _STEP_ENERGY = 0.3  # chips' worth that a slot's frequency steps put outside the band
+MEAN_RISK = 2e-5  # well under the 1e-4 allowed, since a crowd makes the posteriors too sure
+_USUAL_CARRIER_HZ = 890e6  # of a source that does not say: between Europe's band and America's
 _WIDEST_CFO = 0.2  # of the bandwidth; the frontend's filter is flat that far
 _COMMA_SHARE = 0.05  # the prior of its sync word, in a profile for ordinary packets
 _NAMED_SHARE = 0.97  # that of a sync word which the profile names
@@ -45,6 +47,8 @@ _WEAKEST = {"lora": 4.2, "comma": 3.0}  # 2 to 3 dB under what each code decodes
 _RULES = np.dtype(
     [
         ("bandwidth_hz", "f8"),
+        ("carrier_hz", "f8"),
+        ("max_risk", "f8"),  # that an ordinary packet is wrong, with which it is still delivered
         ("max_cfo", "f8"),  # cycles a chip
         ("weakest", "f8"),  # Es/N0 over all antennas, under which nothing is searched for
         ("explicit_header", "?"),
@@ -172,6 +176,8 @@ def rules(profile: LoraProfile, bandwidth_hz: float, settings: Settings) -> Rule
         "may_fade": True,
         "soft": settings.detector == "amp",
         "bandwidth_hz": bandwidth_hz,
+        "carrier_hz": _USUAL_CARRIER_HZ,
+        "max_risk": MEAN_RISK,
         "max_cfo": min(profile.max_cfo_hz / bandwidth_hz, _WIDEST_CFO),
         "weakest": _WEAKEST[profile.code],
         "explicit_header": profile.explicit_header or profile.code == "comma",

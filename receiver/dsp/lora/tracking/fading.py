@@ -18,7 +18,8 @@ from receiver.dsp.lora.tracking.gains import scaled, squared
 
 Covariance = tuple[float, float, float]  # of h[i] and h[i − 1]: the two variances around their own
 
-UNPREDICTABLE = 0.64  # cycles a slot
+# In cycles a slot: a preamble is still one tone, and no slot is like the next.
+SLOW, UNPREDICTABLE = 0.03, 0.64
 _DOPPLERS = 7  # that are tried: this one, and by octaves down
 _FASTEST_HZ = 130.0  # 160 km/h at 868 MHz
 _SLOPED = 0.3  # cycles a slot, up to which a slot's neighbours tell its slope

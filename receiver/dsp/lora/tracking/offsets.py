@@ -25,6 +25,7 @@ _WANDER_HZ = 0.4  # in one slot
 _PART_JUMP_CYCLES = 0.035  # downchirps and data sit up to 19° off the preamble's phase
 _JITTER_CYCLES = 0.002  # from slot to slot
 _CLOCK_ERROR = 40e-6  # between two cheap crystals
+_UNTIED_CLOCK_ERROR = 12e-6  # beyond that of the carrier: a tuning error, or another band
 _PROCESS_NOISES = (0.0, 0.008**2, 0.04**2)  # a crystal, a moving device, a stepping oscillator
 _ORBIT_HZ_PER_S = 200.0  # a low satellite overhead at 868 MHz has 140 to 300
 _ORBIT_CHANGE = 1e-3  # of that squared, in a second
@@ -36,12 +37,26 @@ _DELAY_VARIANCE = 12 * _PHASE_VARIANCE
 
 
 @inline
-def first_state(p: Packet, kind: int) -> State:
+def crystal_error(scene: Scene, p: Packet) -> float:
+    """What the carrier's offset implies. One crystal makes a radio's carrier and its chips."""
+    return float(
+        polarity(p) * p.fit.cfo * scene.rules.bandwidth_hz / (1 << p.sf) / scene.rules.carrier_hz
+    )
+
+
+@leaf
+def first_state(scene: Scene, p: Packet, kind: int) -> State:
     """Before the first slot."""
+    q = 1 << p.sf
     if kind == PHASE:
         return 0.0, 0.0, 1.0, 0.0, 0.1**2
-    slope = (_CLOCK_ERROR * (1 << p.sf)) ** 2 + np.float64(p.fit.process_noise) * (kind == BIN)
-    return 0.0, 0.0, 1.0, 0.0, slope
+    if not p.fit.doppler:
+        return 0.0, 0.0, 1.0, 0.0, (_CLOCK_ERROR * q) ** 2
+    # A fading packet shows so little of its clock that it needs the carrier's word for it.
+    slope, variance = crystal_error(scene, p) * q, (_UNTIED_CLOCK_ERROR * q) ** 2
+    if kind == BIN:
+        return 0.0, slope, 1.0, 0.0, variance + p.fit.process_noise
+    return 0.0, -slope, 1.0, 0.0, variance
 
 
 @inline
@@ -110,7 +125,7 @@ def correct(x: State, s: Slot, kind: int) -> State:
 @leaf
 def _filter(scene: Scene, p: Packet, stop: int, kind: int) -> float:
     """Fill `scene.scratch.states`, and return the log-likelihood."""
-    x, misfit, variances = first_state(p, kind), 0.0, 1.0
+    x, misfit, variances = first_state(scene, p, kind), 0.0, 1.0
     for i in range(stop):
         s = scene.slots[p.slot0 + i]
         x = predict(scene, p, i, x, kind)

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from comma_bench import plain_lora
 from comma_sdr.air.waveform import chirp
-from receiver.dsp.lora.acquisition import search
-from receiver.dsp.lora.acquisition.search import RUN
+from receiver.dsp.lora.acquisition import screen, search
+from receiver.dsp.lora.acquisition.screen import RUN
 from tests.support.blocks import scene_of
 
 SLOTS = 24
@@ -16,9 +16,9 @@ SLOTS = 24
 
 def peaks_of(y, q, slots=SLOTS, weakest=0.0, hop=search.ECONOMICAL_HOP):
     scene, peaks = scene_of(y), np.empty((1000, 5))
-    scene.decimated = search.decimated_space(len(y), 20, 0)
+    scene.decimated = screen.decimated_space(len(y), 20, 0)
     space, levels = (
-        search.search_space(q, hop, len(y), 0),
+        screen.search_space(q, hop, len(y), 0),
         search.thresholds(q, hop, len(y), weakest),
     )
     stop = (slots - RUN - 1) * q

@@ -4,6 +4,15 @@ import numba
 import numpy as np
 import pytest
 
+from receiver.dsp.lora.state.scene import COLOUR
+from receiver.dsp.lora.tracking.fading import (
+    absorb,
+    advance,
+    combine,
+    restart,
+    slot_noise,
+    smooth_fading,
+)
 from receiver.dsp.lora.tracking.gains import smooth_gains
 from receiver.dsp.lora.tracking.offsets import smooth_offsets
 from tests.support.blocks import one_packet
@@ -64,3 +73,34 @@ def test_the_channel_is_averaged_as_far_as_it_holds_still(turn_rad, most):
         smooth(scene, True)
         errors.append(np.mean(np.abs(scene.gains[:SLOTS] - h) ** 2))
     assert 0.8 / SLOTS < np.mean(errors) / (antennas / esn0) < most
+
+
+@numba.njit
+def smooth_and_predict(scene, variances):
+    """Leaves the gains that each slot's neighbours predict."""
+    p = scene.packets[0]
+    smooth_fading(scene, p, 0, SLOTS)
+    covariance = restart(scene, p, 0)
+    for i in range(SLOTS):
+        covariance = advance(scene, p, i, covariance)
+        variances[i] = combine(scene, p, i, covariance[0], np.inf) * p.fit.power
+        covariance = absorb(scene, p, i, slot_noise(scene, p, i), covariance)
+
+
+@pytest.mark.parametrize(("doppler", "most"), [(0.02, 0.03), (0.08, 0.1), (0.7, 1.2)])
+def test_a_jakes_channel_is_predicted_to_about_the_variance_that_is_claimed(doppler, most):
+    rng, esn0, errors, claimed, found = np.random.default_rng(2), 50, [], [], []
+    scene, variances = scene_with(2, esn0, doppler=0.1), np.empty(SLOTS)
+    scene.weight_sums[:SLOTS], whole = COLOUR * esn0, np.arange(SLOTS) != 12
+    for _ in range(100):
+        rays = doppler * np.cos(rng.uniform(0, np.pi, (2, 32)))
+        h = np.exp(2j * np.pi * (CENTRES[:, None, None] * rays + rng.random((2, 32)))).sum(2)
+        noise = rng.normal(size=(SLOTS, 4)).view(complex) / np.sqrt(2 * esn0)
+        scene.correlations[:SLOTS] = h / np.sqrt(32) + noise
+        smooth_and_predict(scene, variances)
+        errors.append(np.mean(np.abs(scene.gains[:SLOTS] - h / np.sqrt(32))[whole] ** 2))
+        claimed.append(variances[whole].mean())
+        found.append(scene.packets[0]["fit"]["doppler"].item())
+    assert np.mean(errors) < most
+    assert 0.3 < np.mean(errors) / np.mean(claimed) < 1.5
+    assert 0.45 < np.median(found) / doppler < 2.1
