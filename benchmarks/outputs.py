@@ -65,7 +65,7 @@ def main() -> None:
         lora_cases = {
             "LoRaWAN, printed": [],
             "and --pcap": ["--pcap", f"{name}/out.pcap"],
-            "and --semtech-udp": server.flags,
+            "and --semtech-udp": [*server.flags, "--safe-listener"],
         }
         for label, flags in (cases | lora_cases).items():
             run = functools.partial(deliver, *flags, profile=PROFILE if label in cases else LORA)
