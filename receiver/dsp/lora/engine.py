@@ -39,14 +39,13 @@ from receiver.dsp.work import Frame, FrameResult, Settings
 
 _SWEEPS = (1, 2, 3)  # in the first rounds; the last number holds from then on
 _BEAMS = (64, 512, 2048)  # the same for the tree code's search
-_REREADING_ROUNDS = 12  # later, packets that are found afresh only trade places
 # A fit takes up the noise of its time in one dimension for each antenna and these of its track,
 # and leaves that in the residual. Decoded packets are refitted once their fits hold a share of the
 # noise, or it has fallen by a factor. The first pair holds while the others decode anyway: it costs
 # 1 dB, and the search looks 2 dB deeper than any packet decodes.
 _TRACK_DIMENSIONS, _LENIENT_REFIT, _STRICT_REFIT, _LEAST_REFIT = 8, (0.25, 12.0), (0.03, 6.0), 1.4
 # A packet that fails has its neighbours' echoes refitted so often, if they are this loud.
-_PLEAS, _LOUD_ECHOES = 2, 10.0
+_PLEAS, _LOUD_ECHOES = 3, 10.0
 # In a crowd two preambles at one lag pass for one that fades, until they are told apart.
 _CROWD_ON_AIR = 6
 _MOVING_FORGETTING, _MOVING_SHARE = 0.7, 0.15  # 3% of a still crowd, and all at 15 Hz of Doppler
@@ -58,6 +57,7 @@ _ADVANCE_MESSAGES = 0.25 / (3 << 13)  # a chip's credit for wrong candidates, as
 # neighbours, and never more than fits these bounds or the longest preamble with its header.
 _LEAST_CHIPS, _TROUBLE_SLOTS, _TROUBLE_CHIPS, _NEIGHBOUR_SLOTS = 2048, 128, 1 << 17, 16
 _MOST_CHIPS, _MOST_BYTES, _PREAMBLE_SLOTS = 1 << 18, 64 << 20, 26
+_TOWN_SLOTS, _TOWN_SHARE = 32, 0.25  # more where so many have echoes, whose fits need them whole
 _TROUBLE = 0.02  # of a packet's chirps expected wrong
 _WORTH_CUTTING = 1 / 8  # of the window, since what is left must be moved
 _RECOUNT_SLOTS = 2  # a start is settled while the window still has these before it
@@ -165,9 +165,9 @@ class Engine:
         stop = max(searched_to, self._scene.chips - self._preamble_chips)
         changed, loud = self._interference.look(self._scene.chips if last else stop, report.hints)
         if (loud and not effort.shed and self._finder.suspect_inverted()) or changed:
-            rounds, report.rounds = report.rounds, 0
-            if changed:  # what it spent on the foreign signal
-                self._finder.credit[:] = np.inf
+            rounds = report.rounds
+            if changed:  # the rounds and the credit were spent on the foreign signal
+                report.rounds, self._finder.credit[:] = 0, np.inf
             searched_to = self._rounds(report, effort, chips, True)
             report.rounds = max(report.rounds, rounds)
         self._finish(report, searched_to)
@@ -190,7 +190,7 @@ class Engine:
         if len(p := scene.packets):  # or their new chirps would pass for preambles
             self._set_refit(0)
             sweep(scene, np.flatnonzero(p["observed"] < p["header"]["count"]))
-        self._finder.find(report.rounds < _REREADING_ROUNDS)
+        self._finder.find(report.rounds)
         if not len(scene.packets):
             return False
         if self._last:
@@ -308,7 +308,8 @@ class Engine:
             real = (p["state"] != HEADLESS) | (fit["evidence"] > SURE_NATS)
             trouble = (p["state"] != DECODED) & unsure & real
             trouble &= _ends(p) > (horizon + scene.chips) / 2
-            starts = np.maximum(fit["origin"] - _NEIGHBOUR_SLOTS * q, horizon)
+            more = _TOWN_SLOTS * q * (np.mean(p["echoes"]["taps"] > 0) > _TOWN_SHARE)
+            starts = np.maximum(fit["origin"] - _NEIGHBOUR_SLOTS * q, horizon) - more
             first = starts[trouble].min(initial=first)
         most = max(min(_MOST_CHIPS, most), self._preamble_chips)
         return int(max(0, first, scene.chips - most)) // TILE * TILE

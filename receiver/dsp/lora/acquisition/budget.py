@@ -13,7 +13,7 @@ from receiver.dsp.lora.state.scene import INVERTED
 # when the first will be whole, the best of their scores, and the credit.
 SINCE, WHOLE_AT, BEST_WAITING, CREDIT = range(4)
 # In peaks that are refused: a packet with no header, a step along a long run, and a packet's pay.
-HEADLESS_COST, STEP_COST, PACKET_PAY = 2.0, 0.25, 12.0
+HEADLESS_COST, STEP_COST, PACKET_PAY = 2.0, 0.25, 2.5
 _FULL, _FULL_A_SLOT = 20.0, 0.6  # of the frame: enough to find the first few packets of a crowd
 _PAY_A_SLOT = 0.1  # three times the peaks that noise has
 _LEAST = 2.0  # for a search that is due, so that its strongest peaks are always tried

@@ -34,6 +34,7 @@ _CLEARER = 1.2  # in weight: with less, whatever is found now and was not then c
 # A packet that failed is found afresh once the air is this much clearer than when it was found,
 # since its reading may be wrong. One without a header costs less to find again.
 _REREAD, _REREAD_HEADLESS = 1.6, 1.08
+_WARIER = 1.01  # with each round, or in the end the packets that are found afresh only trade places
 _CLEAR_PEAK = 1.6  # times the threshold: no chance peak is so high
 _CROWDED = 0.15  # of the power, still to be cancelled
 _NO_SAMPLES = 1e-12  # what a running sum leaves of zero
@@ -127,10 +128,10 @@ class Finder:
         """Whether a search might find something new."""
         return any(self._unsearched(slope, False) for slope in self._slopes)
 
-    def find(self, reread: bool) -> None:
+    def find(self, rounds: int) -> None:
         """Add new packets to the scene, with their preambles and first blocks subtracted."""
         scene = self._scene
-        if reread and len(scene.packets) and _drop_misread(scene):
+        if len(scene.packets) and _drop_misread(scene, _REREAD_HEADLESS * _WARIER**rounds):
             dropped = scene.packets["state"] == DROPPED
             self._search_again(scene.packets[dropped])
             self._window.keep(np.flatnonzero(~dropped))
@@ -226,7 +227,7 @@ def unsearched(
 
 
 @entry
-def _drop_misread(scene: Scene) -> bool:
+def _drop_misread(scene: Scene, least: float) -> bool:
     """Add back the packets that should be found afresh."""
     dropped = False
     for k in range(len(scene.packets)):
@@ -235,7 +236,7 @@ def _drop_misread(scene: Scene) -> bool:
         if not (settled or p.state == HEADLESS) or live_slots(scene, p)[0]:
             continue
         doubtful = not settled or is_misread(scene, p)
-        limit = (_REREAD_HEADLESS if doubtful else _REREAD) * p.schedule.first_inverse_noise
+        limit = (least if doubtful else max(least, _REREAD)) * p.schedule.first_inverse_noise
         if (
             p.fit.origin > 1 << p.sf
             and noise_reduction(scene, p) * p.schedule.inverse_noise > limit

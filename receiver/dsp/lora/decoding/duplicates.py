@@ -244,6 +244,9 @@ def is_echo(scene: Scene, p: Packet) -> bool:
             return True
         if abs(late) < _PATH_CHIPS and _coherence(scene, p, o) > _IN_STEP:
             return True
-        if abs(late) < _ECHO_CHIPS and abs(higher) < _ECHO_BINS and (unequal or along):
+        # Among echoes, another path comes from elsewhere, and its whole bins may be misread.
+        echoes = (p.echoes.taps > 0 or o.echoes.taps > 0) and abs(higher) < _ECHO_CHIPS
+        higher -= np.rint(higher) * echoes
+        if abs(late) < _ECHO_CHIPS and abs(higher) < _ECHO_BINS and (unequal or along or echoes):
             return True
     return False

@@ -54,7 +54,7 @@ from receiver.dsp.lora.tracking.gains import CLEARLY_BETTER, FORGETTING
 _REACH = 4  # chips that an echo lies outside its slot
 _SURE = 0.7  # the posterior of a chirp whose echoes are subtracted
 _WORTH_A_TAP = 0.012  # of the noise: three deviations of what the probe sees of nothing
-_WORTH_PROBING = 0.15  # of the noise, in the main path: hills return a fifth of it
+_WORTH_PROBING = 0.08  # of the noise, in the main path: hills return a fifth of it
 _CLEARER = 2.5  # a fall in noise power that may have laid echoes bare
 _PASSES, _GAINING = 3, 1.6  # each takes up to 20 dB more; the fall in noise that earns another
 _PROBED, _OVERLAP = 4, 4  # slots; old ones that are fitted with new ones
