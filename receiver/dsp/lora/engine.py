@@ -45,7 +45,7 @@ _BEAMS = (64, 512, 2048)  # the same for the tree code's search
 # 1 dB, and the search looks 2 dB deeper than any packet decodes.
 _TRACK_DIMENSIONS, _LENIENT_REFIT, _STRICT_REFIT, _LEAST_REFIT = 8, (0.25, 12.0), (0.03, 6.0), 1.4
 # A packet that fails has its neighbours' echoes refitted so often, if they are this loud.
-_PLEAS, _LOUD_ECHOES = 3, 10.0
+_PLEAS, _PLEAS_A_FRAME, _LOUD_ECHOES = 9, 3, 10.0
 # In a crowd two preambles at one lag pass for one that fades, until they are told apart.
 _CROWD_ON_AIR = 6
 _MOVING_FORGETTING, _MOVING_SHARE = 0.7, 0.15  # 3% of a still crowd, and all at 15 Hz of Doppler
@@ -57,7 +57,6 @@ _ADVANCE_MESSAGES = 0.25 / (3 << 13)  # a chip's credit for wrong candidates, as
 # neighbours, and never more than fits these bounds or the longest preamble with its header.
 _LEAST_CHIPS, _TROUBLE_SLOTS, _TROUBLE_CHIPS, _NEIGHBOUR_SLOTS = 2048, 128, 1 << 17, 16
 _MOST_CHIPS, _MOST_BYTES, _PREAMBLE_SLOTS = 1 << 18, 64 << 20, 26
-_TOWN_SLOTS, _TOWN_SHARE = 32, 0.25  # more where so many have echoes, whose fits need them whole
 _TROUBLE = 0.02  # of a packet's chirps expected wrong
 _WORTH_CUTTING = 1 / 8  # of the window, since what is left must be moved
 _RECOUNT_SLOTS = 2  # a start is settled while the window still has these before it
@@ -159,7 +158,7 @@ class Engine:
         clocks.done_to, self._earned, report.rounds = self._end, _ADVANCE_MESSAGES * chips, 0
         if self._thread != (thread := threading.get_ident()):
             self._scene.scratch, self._thread = scratch(thread), thread
-        self._finder.shed, self._finder.searching_s = 0, 0.0
+        self._finder.shed, self._finder.searching_s, self._pleas = 0, 0.0, 0
         searched_to = self._rounds(report, effort, chips, False)
         # A sender that never ends its preamble must not hold up the look for other signals.
         stop = max(searched_to, self._scene.chips - self._preamble_chips)
@@ -208,8 +207,9 @@ class Engine:
     def _refit_echoes(self) -> bool:
         """Around the packets that fail. Loud fits can hold each other's errors, in steady noise."""
         scene, p = self._scene, self._scene.packets
-        if not (loud := p["echoes"]["taps"] > 0).any():
+        if self._pleas == _PLEAS_A_FRAME or not (loud := p["echoes"]["taps"] > 0).any():
             return False
+        self._pleas += 1
         failing = (p["state"] == OPEN) & (p["observed"] == p["header"]["count"])
         failing &= (p["schedule"]["pleas"] < _PLEAS) & ~p["verdict"]["cut_short"]
         p["schedule"]["pleas"] += failing
@@ -308,8 +308,7 @@ class Engine:
             real = (p["state"] != HEADLESS) | (fit["evidence"] > SURE_NATS)
             trouble = (p["state"] != DECODED) & unsure & real
             trouble &= _ends(p) > (horizon + scene.chips) / 2
-            more = _TOWN_SLOTS * q * (np.mean(p["echoes"]["taps"] > 0) > _TOWN_SHARE)
-            starts = np.maximum(fit["origin"] - _NEIGHBOUR_SLOTS * q, horizon) - more
+            starts = np.maximum(fit["origin"] - _NEIGHBOUR_SLOTS * q, horizon)
             first = starts[trouble].min(initial=first)
         most = max(min(_MOST_CHIPS, most), self._preamble_chips)
         return int(max(0, first, scene.chips - most)) // TILE * TILE
