@@ -76,9 +76,11 @@ def test_the_longest_packet_outlasts_many_frames(sf):
     assert_all_heard(hear(lone(profile, sf, 1, 255, antennas=1, esn0_db=15)))
 
 
-def test_a_preamble_of_a_thousand_chirps():
-    emulator = emulate(lone=True, preambles=(1000,), duration_s=1.5, esn0_db=20, channel="los")
-    assert_all_heard(hear(emulator))
+@pytest.mark.parametrize(("sf", "upchirps"), [(7, 1000), (11, 200)])
+def test_a_preamble_may_be_longer_than_the_window(sf, upchirps):
+    profile = load_profile("lora", spreading_factor=sf)
+    keys = {"duration_s": 1.5 * upchirps * 2**sf / 125e3, "esn0_db": 20, "channel": "los"}
+    assert_all_heard(hear(emulate(profile, lone=True, preambles=(upchirps,), **keys)))
 
 
 @pytest.mark.parametrize(
