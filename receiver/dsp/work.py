@@ -51,7 +51,6 @@ class Span:
     # The least and the most gain in power with which the frontend undid steps of the noise.
     least_gain: float = 1.0
     most_gain: float = 1.0
-    stored: bool = False  # the whole stream is there already, so nobody waits for a message
 
 
 @dataclass

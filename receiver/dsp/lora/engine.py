@@ -61,7 +61,7 @@ _TROUBLE = 0.02  # of a packet's chirps expected wrong
 _WORTH_CUTTING = 1 / 8  # of the window, since what is left must be moved
 _RECOUNT_SLOTS = 2  # a start is settled while the window still has these before it
 _CROWD = 12  # packets in a long frame. In short ones, 60 on two antennas lose 6%, not 1%
-_QUIET_FRAMES, _QUIET_ANTENNA_FRAMES = 4, 15  # more gain little, and cost memory
+_QUIET_SF, _QUIET_FRAMES, _QUIET_ANTENNA_FRAMES = 11, 3, 10  # more gain little, and cost memory
 _LEVELS_CHIPS = 1 << 17  # between measurements of the noise, if no message needs one
 
 
@@ -134,19 +134,20 @@ class Engine:
             self.window.append(frame.samples)
             self._conditions.note(frame)
         self.listening_s, self.is_short = time.monotonic() - began_s, False
-        if span.last or not self._waits(span.stored):
+        if span.last or not self._waits(frames[-1].samples.shape[1] // 2):
             self._work(report, effort, span.last)
         return report.result()
 
-    def _waits(self, stored: bool) -> bool:
+    def _waits(self, frame_chips: int) -> bool:
         """A crowd waits for a long frame. Near the window's end, too many are still to be found.
 
-        A recording's quiet channel waits for several, since most of its work is the same for any.
+        A quiet channel that is not live waits for several, or long slots would be searched twice.
         """
         p, new = self._scene.packets, self._end - self._clocks.done_to
         if len(p) < _CROWD:
             frames = min(_QUIET_FRAMES, _QUIET_ANTENNA_FRAMES // len(self._scene.residual))
-            if not (stored and new < frames * self._long_chips):
+            slow = max(self._factors, default=0) >= _QUIET_SF and frame_chips >= self._long_chips
+            if not (slow and new < frames * self._long_chips):
                 return False
             weights = self._scene.mean_weights[: self._scene.chips // TILE][-new // TILE :]
             return 0 < LOUD * self._interference.quiet_weight < weights.mean()

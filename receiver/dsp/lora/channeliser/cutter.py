@@ -146,9 +146,8 @@ class Cutter(Intake):
         self.counters["frames_damaged"] += damaged * len(y)
         first, lanes.next_chip = lanes.next_chip, stop_chip
         (sample, time_ns), step = self._locate(lanes.sample(first)), lanes.sample(1)
-        stored = self.info.total_samples is not None and not self.info.live
         for band, samples in zip(lanes.bands, y, strict=True):
-            span = Span(band.channel, first, sample, step, band.frequency_hz, last, stored=stored)
+            span = Span(band.channel, first, sample, step, band.frequency_hz, last)
             self._next_index += 1
             yield Frame(self._next_index - 1, round(sample), time_ns, samples, span=span)
 
