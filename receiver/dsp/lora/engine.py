@@ -46,6 +46,7 @@ _BEAMS = (64, 512, 2048)  # the same for the tree code's search
 _TRACK_DIMENSIONS, _LENIENT_REFIT, _STRICT_REFIT, _LEAST_REFIT = 8, (0.25, 12.0), (0.03, 6.0), 1.4
 # A packet that fails has its neighbours' echoes refitted so often, if they are this loud.
 _PLEAS, _PLEAS_A_FRAME, _LOUD_ECHOES = 9, 3, 10.0
+_PLEA_CREDIT = 1.0  # wrong peaks, for each such neighbour
 # In a crowd two preambles at one lag pass for one that fades, until they are told apart.
 _CROWD_ON_AIR = 6
 _MOVING_FORGETTING, _MOVING_SHARE = 0.7, 0.15  # 3% of a still crowd, and all at 15 Hz of Doppler
@@ -218,6 +219,8 @@ class Engine:
         loud &= ((starts[:, None] < ends[failing]) & (starts[failing] < ends[:, None])).any(1)
         loud &= p["fit"]["power"] * p["schedule"]["inverse_noise"] > _LOUD_ECHOES
         p["echoes"]["inverse_noise"][loud] = 0
+        # Their errors may have used the search's credit up, too.
+        self._finder.credit[:] = np.maximum(self._finder.credit, _PLEA_CREDIT * loud.sum())
         return bool(loud.any()) and any_due(scene)
 
     def _set_caution(self) -> None:
