@@ -135,8 +135,12 @@ class Finder:
             dropped = scene.packets["state"] == DROPPED
             self._search_again(scene.packets[dropped])
             self._window.keep(np.flatnonzero(~dropped))
-        before = len(scene.packets)
-        for slope in self._slopes:
+        before, header, slopes = len(scene.packets), scene.packets["header"], self._slopes
+        if before and (trains := header["count"] == header["upchirps"]).any():
+            # Endless upchirps go first, since every other slope would see runs in them.
+            first = set((scene.packets["sf"] + INVERTED * header["inverted"])[trains].tolist())
+            slopes = tuple(sorted(slopes, key=lambda k: k % INVERTED if k in first else INVERTED))
+        for slope in slopes:
             if not len(peaks := self._search(slope)):
                 continue
             clear = peaks[:, 2] > _CLEAR_PEAK
