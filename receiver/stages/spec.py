@@ -7,7 +7,7 @@ from comma_sdr.air.profiles import AnyProfile, profile_of
 from comma_sdr.wire.security import Security
 from receiver.options import Feed
 
-STATE_LAYOUT = 4  # of what the steps hand each other; stages must agree on it
+STATE_LAYOUT = 5  # of what the steps hand each other; stages must agree on it
 # The senders of the shared memory. Each further engine has the next number.
 CAPTURE_SENDER, FRONTEND_SENDER, FIRST_ENGINE_SENDER = range(3)
 

@@ -5,6 +5,8 @@ Each frame joins the channel's window, which then goes round until nothing more 
     acquisition   finds preambles, and reads their headers
     detection     updates each packet's posteriors and track, and subtracts its soft chirps
     decoding      decodes the whole ones, and cancels them with their true chirps
+
+What is left is then looked at for other systems' signals. Taking one out starts the rounds again.
 """
 
 import threading
@@ -45,8 +47,8 @@ _BEAMS = (64, 512, 2048)  # the same for the tree code's search
 # 1 dB, and the search looks 2 dB deeper than any packet decodes.
 _TRACK_DIMENSIONS, _LENIENT_REFIT, _STRICT_REFIT, _LEAST_REFIT = 8, (0.25, 12.0), (0.03, 6.0), 1.4
 # A packet that fails has its neighbours' echoes refitted so often, if they are this loud.
-_PLEAS, _PLEAS_A_FRAME, _LOUD_ECHOES = 9, 3, 10.0
-_PLEA_CREDIT = 1.0  # wrong peaks, for each such neighbour
+_RETRIES, _RETRIES_A_FRAME, _LOUD_ECHOES = 9, 3, 10.0
+_RETRY_CREDIT = 1.0  # wrong peaks, for each such neighbour
 # In a crowd two preambles at one lag pass for one that fades, until they are told apart.
 _CROWD_ON_AIR = 6
 _MOVING_FORGETTING, _MOVING_SHARE = 0.7, 0.15  # 3% of a still crowd, and all at 15 Hz of Doppler
@@ -160,7 +162,7 @@ class Engine:
         clocks.done_to, self._earned, report.rounds = self._end, _ADVANCE_MESSAGES * chips, 0
         if self._thread != (thread := threading.get_ident()):
             self._scene.scratch, self._thread = scratch(thread), thread
-        self._finder.shed, self._finder.searching_s, self._pleas = 0, 0.0, 0
+        self._finder.shed, self._finder.searching_s, self._retries = 0, 0.0, 0
         searched_to = self._rounds(report, effort, chips, False)
         # A sender that never ends its preamble must not hold up the look for other signals.
         stop = max(searched_to, self._scene.chips - self._preamble_chips)
@@ -209,18 +211,18 @@ class Engine:
     def _refit_echoes(self) -> bool:
         """Around the packets that fail. Loud fits can hold each other's errors, in steady noise."""
         scene, p = self._scene, self._scene.packets
-        if self._pleas == _PLEAS_A_FRAME or not (loud := p["echoes"]["taps"] > 0).any():
+        if self._retries == _RETRIES_A_FRAME or not (loud := p["echoes"]["taps"] > 0).any():
             return False
-        self._pleas += 1
+        self._retries += 1
         failing = (p["state"] == OPEN) & (p["observed"] == p["header"]["count"])
-        failing &= (p["schedule"]["pleas"] < _PLEAS) & ~p["verdict"]["cut_short"]
-        p["schedule"]["pleas"] += failing
+        failing &= (p["schedule"]["retries"] < _RETRIES) & ~p["verdict"]["cut_short"]
+        p["schedule"]["retries"] += failing
         starts, ends = p["fit"]["origin"], _ends(p)
         loud &= ((starts[:, None] < ends[failing]) & (starts[failing] < ends[:, None])).any(1)
         loud &= p["fit"]["power"] * p["schedule"]["inverse_noise"] > _LOUD_ECHOES
         p["echoes"]["inverse_noise"][loud] = 0
         # Their errors may have used the search's credit up, too.
-        self._finder.credit[:] = np.maximum(self._finder.credit, _PLEA_CREDIT * loud.sum())
+        self._finder.credit[:] = np.maximum(self._finder.credit, _RETRY_CREDIT * loud.sum())
         return bool(loud.any()) and any_due(scene)
 
     def _set_caution(self) -> None:

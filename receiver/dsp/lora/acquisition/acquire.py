@@ -36,10 +36,10 @@ from receiver.dsp.lora.acquisition.starts import (
 from receiver.dsp.lora.decoding.duplicates import earlier_upchirps, is_leftover, is_new
 from receiver.dsp.lora.decoding.header import read_header, tell_low_rate
 from receiver.dsp.lora.detection.updates import (
-    is_shaky,
     noise_reduction,
     observe,
     refit,
+    seems_to_fade,
     subtract,
     update,
 )
@@ -59,7 +59,7 @@ _SIDELOBE = 8.0  # a peak this much under a preamble that is still to be subtrac
 # A run that fits badly is tried as a fading one if its score is so many times the threshold. Such a
 # packet needs a header or this evidence.
 _AMPLE_PEAK, _FADING_NATS = 1.6, 25.0
-_SURE_PEAK, _SHAKY_ERRORS = 4.0, 0.5  # from this score on, a steady first block has no such errors
+_SURE_PEAK, _STEADY_ERRORS = 4.0, 0.5  # from this score on, a steady first block has no such errors
 _NATS_A_PEAK, _STEADY_NATS = 12.0, 70.0  # half of what a steady one shows, by its score and at most
 _FEW_CHIRPS = 0.9  # so unsteady a run is three equal chirps, or another polarity's downchirps
 _WORTH_A_TRAIN = 0.05  # of the power: a fainter one may be a line of another slope's train
@@ -151,7 +151,7 @@ def _try_models(scene: Scene, peak: Reals1, slope: int, credit: Reals1) -> tuple
     read = first == ACCEPTED and p.state != HEADLESS
     poor = first == REFUSED or (first == ACCEPTED and not read)
     if read and p.state == OPEN and peak[2] > _SURE_PEAK:
-        poor = is_shaky(scene, p) or first_errors(scene, p) > _SHAKY_ERRORS
+        poor = seems_to_fade(scene, p) or first_errors(scene, p) > _STEADY_ERRORS
         poor = poor or p.fit.evidence < min(_NATS_A_PEAK * peak[2], _STEADY_NATS)
     if not (poor and peak[2] > _AMPLE_PEAK and scene.rules.may_fade):
         return first, start

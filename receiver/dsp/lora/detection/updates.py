@@ -125,7 +125,7 @@ def refit(scene: Scene, p: Packet, first: int, stop: int) -> None:
 
 
 @leaf
-def is_shaky(scene: Scene, p: Packet) -> bool:
+def seems_to_fade(scene: Scene, p: Packet) -> bool:
     """Whether a packet that is taken to be steady seems to fade."""
     if p.fit.doppler:
         return False
@@ -244,7 +244,7 @@ def update(scene: Scene, p: Packet) -> None:
     )
     p.observed, p.schedule.untried, p.schedule.misled = stop, True, False
     unsure = stop < p.header.count or p.fit.symbol_errors > _SURE_ERRORS
-    if unsure and p.state == OPEN and scene.rules.may_fade and is_shaky(scene, p):
+    if unsure and p.state == OPEN and scene.rules.may_fade and seems_to_fade(scene, p):
         _let_fade(scene, p)
     follow_echoes(scene, p, first)
 

@@ -55,7 +55,7 @@ _SCHEDULE = [
     ("inverse_noise", "f4"),  # power around it, at its last update
     ("first_inverse_noise", "f4"),  # when it was acquired
     ("idle", "i4"),  # updates since that last changed
-    ("pleas", "i4"),  # times that its neighbours were refitted because it failed
+    ("retries", "i4"),  # times that its neighbours were refitted because it failed
     ("untried", "?"),  # its posteriors have changed since the decoder saw them
     ("misled", "?"),  # its fit rests on chirps that proved wrong
 ]

@@ -2,7 +2,8 @@
 
     r_m(t) = y_m(t) − Σ_packets Σ_slots h[slot, m] · E[x_c](t − start) · exp(j2π·carrier(t))
 
-The noise is whatever r still holds. Its power is measured for each antenna and tile.
+less each packet's echoes. The noise is whatever r still holds. Its power is measured for each
+antenna and tile.
 """
 
 from typing import Annotated, Any
