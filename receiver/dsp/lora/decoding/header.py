@@ -14,6 +14,7 @@ _SURE = 0.8  # a header's posterior, among those that are valid
 _HOPELESS = 4.0  # wrong chirps that are expected among the eight
 _VALID_SHARE = 1 / 64  # of random first blocks
 _RARE = 0.05  # the prior of an empty packet or an unknown coding, against any other header
+_SMEARING = 0.3  # cycles of Doppler in a slot: chirps then read a bin off, whatever the mode
 _LOW_RATE_CHIRPS = (4, 16)  # that are needed to tell the mode, and that are enough
 _USUAL_NATS, _VETO_NATS = 2.0, 4.0  # for the usual mode; the most that one chirp says against
 
@@ -139,6 +140,8 @@ def read_header(scene: Scene, p: Packet) -> None:
 def tell_low_rate(scene: Scene, p: Packet) -> None:
     """Correct an open packet's mode. In low-data-rate mode every chirp is a multiple of 4."""
     if p.state != OPEN or p.header.comma or scene.rules.low_rate_is_given:
+        return
+    if p.fit.doppler > _SMEARING and p.header.low_rate:
         return
     q, shortest = 1 << p.sf, promised_chirps(p, header_word(p), header_size(scene, p), False)
     count = min(p.observed - p.header.data - FIRST_BLOCK_CHIRPS, shortest, _LOW_RATE_CHIRPS[1])

@@ -25,7 +25,14 @@ from receiver.dsp.lora.replica import (
     span,
     spectrum,
 )
-from receiver.dsp.lora.state.packets import Packet, downchirps, slot_chips, slot_start, upright
+from receiver.dsp.lora.state.packets import (
+    Packet,
+    downchirps,
+    is_blurred,
+    slot_chips,
+    slot_start,
+    upright,
+)
 from receiver.dsp.lora.state.scene import COLOUR, Scene
 from receiver.dsp.lora.state.tables import ANY, FOURS, ROW, SYNC
 from receiver.dsp.lora.tracking.gains import scaled, squared
@@ -41,7 +48,6 @@ _NOISY = 0.25  # of the best antenna's weight
 _DEEPEST_FADE, _NEXT_BIN, _LEAK, _LEAST_LEAK = 1e-4, 0.4, 1.5, 0.002
 _ECHO_SIDE = 0.02  # what echoes put in the next bin until they are subtracted
 _SIDE_SLOTS = 12  # that `side_power` is a mean of
-_BLURRED = 0.1  # of the power in other bins: then low-data-rate mode cannot be told, but is needed
 
 
 @leaf
@@ -161,7 +167,7 @@ def measure(scene: Scene, p: Packet, i: int, precision: float) -> None:
 
 @inline
 def _prior(p: Packet, i: int) -> int:
-    blurred = p.fit.doppler > 0 and p.fit.side_power > _BLURRED * p.fit.power
+    blurred = is_blurred(p)  # then low-data-rate mode cannot be told, but is needed
     if i < p.header.data:
         return FOURS if blurred else SYNC + i - p.header.upchirps
     first_block = i < p.header.data + 8 and p.header.data == downchirps(p) + 3

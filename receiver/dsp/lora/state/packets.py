@@ -137,6 +137,12 @@ def is_train(p: Packet) -> bool:
 
 
 @inline
+def is_blurred(p: Packet) -> bool:
+    """Whether fading within a slot puts a tenth of its power in other bins."""
+    return bool(p.fit.doppler > 0 and p.fit.side_power > 0.1 * p.fit.power)
+
+
+@inline
 def downchirps(p: Packet) -> int:
     """The slot of the first one. Two slots on comes the quarter."""
     return p.header.upchirps + 2

@@ -13,7 +13,14 @@ import numpy as np
 from comma_sdr.jit import inline
 from receiver.dsp.core.linking import leaf
 from receiver.dsp.core.simd import phasor
-from receiver.dsp.lora.state.packets import Packet, Slot, downchirps, polarity, slot_chips
+from receiver.dsp.lora.state.packets import (
+    Packet,
+    Slot,
+    downchirps,
+    is_blurred,
+    polarity,
+    slot_chips,
+)
 from receiver.dsp.lora.state.scene import Scene
 
 State = tuple[float, float, float, float, float]  # θ, ω, and the covariances θθ, θω, ωω
@@ -30,6 +37,7 @@ _PROCESS_NOISES = (0.0, 0.008**2, 0.04**2)  # a crystal, a moving device, a step
 _ORBIT_HZ_PER_S = 200.0  # a low satellite overhead at 868 MHz has 140 to 300
 _ORBIT_CHANGE = 1e-3  # of that squared, in a second
 _PROCESS_NOISE_NATS = 4.0  # the prior against each larger one
+_BLURRED_ORBIT_NATS = 8.0  # more against a satellite, whose one path does not fade so fast
 _OUTLIER = 20.0  # a squared innovation, in variances, that is taken for a jump
 # The variances of what one slot sees, at an Es/N0 of 1. A chirp's frequency has variance 1/12.
 _PHASE_VARIANCE = 1 / (8 * np.pi**2)
@@ -182,6 +190,7 @@ def smooth_offsets(scene: Scene, p: Packet, first: int, stop: int) -> None:
     for rank in range(len(_PROCESS_NOISES) - (kind == BIN)):
         p.fit.process_noise = orbit * rank if kind == BIN else _PROCESS_NOISES[rank]
         likelihood = _filter(scene, p, stop, kind) - rank * _PROCESS_NOISE_NATS
+        likelihood -= rank * _BLURRED_ORBIT_NATS * is_blurred(p)
         if likelihood < best - 2 * _PROCESS_NOISE_NATS + _PROCESS_NOISE_NATS * (rank == 1):
             break
         if likelihood > best:
