@@ -166,8 +166,10 @@ class Engine:
         searched_to = self._rounds(report, effort, chips, False)
         # A sender that never ends its preamble must not hold up the look for other signals.
         stop = max(searched_to, self._scene.chips - self._preamble_chips)
-        changed, loud = self._interference.look(self._scene.chips if last else stop, report.hints)
-        if (loud and not effort.shed and self._finder.suspect_inverted()) or changed:
+        # Packets that were shed are still in the residual, and would pass for a foreign signal.
+        stop = 0 if effort.shed else self._scene.chips if last else stop
+        changed, loud = self._interference.look(stop, report.hints)
+        if (loud and self._finder.suspect_inverted()) or changed:
             rounds = report.rounds
             if changed:  # the rounds and the credit were spent on the foreign signal
                 report.rounds, self._finder.credit[:] = 0, np.inf
